@@ -1,0 +1,46 @@
+"""Streaming orbit determination: make an `Engine` from a `Config`, feed it `Measurement`s, get messages."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamod.engine.config import Config, ConfigError, load_config
+    from streamod.engine.engine import Engine
+    from streamod.engine.messages import (
+        Ephemeris,
+        Estimate,
+        Maneuver,
+        Measurement,
+        Message,
+        Parameters,
+        Refusal,
+        Residual,
+        Segment,
+    )
+
+__all__ = [
+    "Config",
+    "ConfigError",
+    "Engine",
+    "Ephemeris",
+    "Estimate",
+    "Maneuver",
+    "Measurement",
+    "Message",
+    "Parameters",
+    "Refusal",
+    "Residual",
+    "Segment",
+    "load_config",
+]
+
+_HOMES = ("engine.messages", "engine.config", "engine.engine")
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `streamod --help` does not wait for numba.
+    if name in __all__:
+        for home in _HOMES:
+            if hasattr(module := import_module(f"streamod.{home}"), name):
+                return getattr(module, name)
+    raise AttributeError(f"module 'streamod' has no attribute {name!r}")

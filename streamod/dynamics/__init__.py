@@ -1,0 +1,1 @@
+"""Forces, and the propagator with its state transition matrix."""

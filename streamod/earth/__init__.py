@@ -1,0 +1,1 @@
+"""Time scales, frames, Earth orientation, Sun and Moon, and the atmosphere."""

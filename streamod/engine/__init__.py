@@ -1,0 +1,1 @@
+"""Measurements in, messages out: synchronous, deterministic, with no I/O and no wall clock."""

@@ -1,0 +1,210 @@
+"""The config: facts that an operator knows, read from TOML and checked before anything runs."""
+
+import difflib
+import math
+import re
+import tomllib
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct, field, inspect
+
+Positive = Annotated[float, Meta(gt=0)]
+NotNegative = Annotated[float, Meta(ge=0)]
+Vector = tuple[float, float, float]
+Frame = Literal["GCRF", "EME2000", "ITRF", "TEME"]
+
+
+class ConfigError(ValueError):
+    """A config that cannot be used; the message names the key and the cause."""
+
+
+class _Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    pass
+
+
+class SensorConfig(_Table, frozen=True):
+    """One measurement type of one observer: observed = true + bias. A number stands for every component."""
+
+    sigma: Positive | tuple[Positive, ...] | None = None
+    bias: float | tuple[float, ...] = 0.0
+    bias_sigma: NotNegative | tuple[NotNegative, ...] = 0.0
+
+
+class StationConfig(_Table, frozen=True):
+    latitude_deg: Annotated[float, Meta(ge=-90, le=90)] | None = None
+    longitude_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
+    height_m: Annotated[float, Meta(ge=-1e3, le=5e4)] | None = None
+    position_m: Vector | None = None
+    position_sigma_m: NotNegative = 0.0
+    atmosphere: Literal["radio", "laser", "none"] = "radio"
+    solid_tides: bool | None = None
+    range: SensorConfig | None = None
+    range_rate: SensorConfig | None = None
+    azel: SensorConfig | None = None
+    radec: SensorConfig | None = None
+    delay: SensorConfig | None = None
+
+    def __post_init__(self) -> None:
+        geodetic = (self.latitude_deg, self.longitude_deg, self.height_m)
+        if self.position_m is None:
+            if None in geodetic:
+                raise ValueError("give latitude_deg, longitude_deg and height_m, or position_m")
+        elif geodetic != (None, None, None):
+            raise ValueError("give position_m or latitude_deg, longitude_deg and height_m, not both")
+        elif not 6.35e6 < math.hypot(*self.position_m) < 6.43e6:
+            raise ValueError("position_m is not on the Earth's surface; it is ITRF, in metres")
+
+
+class InitialConfig(_Table, frozen=True):
+    """A first guess of the orbit: a state, or a TLE."""
+
+    time: str | None = None
+    frame: Frame = "GCRF"
+    position_m: Vector | None = None
+    velocity_m_s: Vector | None = None
+    position_sigma_m: Positive | None = None
+    velocity_sigma_m_s: Positive | None = None
+    tle: tuple[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        state = (self.time, self.position_m, self.velocity_m_s)
+        if None in state if self.tle is None else state != (None, None, None):
+            raise ValueError("give either time, position_m and velocity_m_s, or tle")
+
+
+class BurnConfig(_Table, frozen=True):
+    """A planned burn. It is a prior: the data decide whether, when and how it happened."""
+
+    start: str
+    delta_v_rtn: Vector
+    duration_s: NotNegative = 0.0
+    delta_v_sigma_m_s: Positive | None = None
+
+
+class ObjectConfig(_Table, frozen=True):
+    mass_kg: Positive | None = None
+    area_m2: NotNegative | None = None
+    cd: NotNegative = 2.2
+    cr: NotNegative = 1.3
+    range_offset_m: float = 0.0
+    carrier_hz: Positive | None = None
+    position: SensorConfig | None = None
+    state: SensorConfig | None = None
+    range: SensorConfig | None = None
+    range_rate: SensorConfig | None = None
+    radec: SensorConfig | None = None
+    bearing: SensorConfig | None = None
+    initial: InitialConfig | None = None
+    burns: tuple[BurnConfig, ...] = ()
+
+
+class EarthConfig(_Table, frozen=True):
+    mu: Annotated[float, Meta(ge=3.9e14, le=4.1e14)] = 3.986004415e14
+    mu_sigma: NotNegative = 0.0
+    eop_file: str | None = None
+    leap_seconds_file: str | None = None
+    space_weather_file: str | None = None
+
+
+class ForcesConfig(_Table, frozen=True):
+    gravity_degree: Annotated[int, Meta(ge=0, le=120)] | None = None
+    step_s: Annotated[float, Meta(ge=1, le=4096)] | None = None
+    sun: bool = True
+    moon: bool = True
+    drag: bool = True
+    radiation: bool = True
+    solid_tides: bool = True
+    relativity: bool = True
+
+
+class EngineConfig(_Table, frozen=True):
+    window_s: Positive | None = None
+    late_s: NotNegative = 3600.0
+    max_gap_s: Positive = 30 * 86400.0
+    coasting_s: NotNegative = 10.0
+    parameters_s: Positive = 600.0
+
+
+class Config(_Table, frozen=True):
+    """The whole config. An object that `objects` does not list gets `defaults`."""
+
+    stations: dict[str, StationConfig] = field(default_factory=dict)
+    objects: dict[str, ObjectConfig] = field(default_factory=dict)
+    defaults: ObjectConfig = field(default_factory=ObjectConfig)
+    earth: EarthConfig = field(default_factory=EarthConfig)
+    forces: ForcesConfig = field(default_factory=ForcesConfig)
+    engine: EngineConfig = field(default_factory=EngineConfig)
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any]) -> "Config":
+        """A config from tables shaped like the TOML file. A listed object takes from `defaults` what it leaves out."""
+        plain = _checked(dict(tables), inspect.type_info(cls), "")
+        defaults, objects = plain.get("defaults"), plain.get("objects")
+        if isinstance(defaults, dict) and isinstance(objects, dict):
+            plain["objects"] = {name: defaults | own if isinstance(own, dict) else own for name, own in objects.items()}
+        for section, kind in (("stations", StationConfig), ("objects", ObjectConfig)):
+            if isinstance(named := plain.get(section), dict):
+                for name, table in named.items():  # one by one, as msgspec's errors leave out a dict's keys
+                    _convert(table, kind, f"{section}.{name}")
+        config: Config = _convert(plain, cls, "")
+        if shared := config.stations.keys() & config.objects.keys():
+            raise ConfigError(f"{min(shared)!r} is both a station and an object")
+        return config
+
+    def object(self, name: str) -> ObjectConfig:
+        return self.objects.get(name, self.defaults)
+
+
+def load_config(path: str | Path) -> Config:
+    """Read a TOML config. The files that it names are found relative to it."""
+    path = Path(path)
+    try:
+        config = Config.from_dict(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from None
+    files = {
+        key: str(path.parent / value)
+        for key, value in msgspec.structs.asdict(config.earth).items()
+        if key.endswith("_file") and value
+    }
+    return msgspec.structs.replace(config, earth=msgspec.structs.replace(config.earth, **files))
+
+
+def _convert(table: Any, kind: type, place: str) -> Any:
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        cause, _, inner = str(error).partition(" - at `$")
+        cause = re.sub(r" \| null|`", "", cause[0].lower() + cause[1:])
+        raise ConfigError(f"{(place + inner.rstrip('`')).lstrip('.')}: {cause}") from None
+
+
+def _checked(value: Any, expected: inspect.Type | None, place: str) -> Any:
+    """`value` with TOML's own date-times as text, once its keys are known and its numbers finite."""
+    if isinstance(expected, inspect.UnionType):
+        expected = expected.types[0]
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ConfigError(f"{place}: {value} is not a finite number")
+    if isinstance(value, list | tuple):
+        return [_checked(item, getattr(expected, "item_type", None), f"{place}[{k}]") for k, item in enumerate(value)]
+    if not isinstance(value, Mapping):
+        return value
+    prefix = f"{place}." if place else ""
+    if isinstance(expected, inspect.DictType):
+        return {key: _checked(item, expected.value_type, prefix + key) for key, item in value.items()}
+    if not isinstance(expected, inspect.StructType):
+        return value
+    known = {entry.name: entry.type for entry in expected.fields}
+    for key in value:
+        if key not in known:
+            nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
+            raise ConfigError(f"unknown key {prefix}{key}; did you mean {prefix}{nearest}?")
+    return {key: _checked(item, known[key], prefix + key) for key, item in value.items()}

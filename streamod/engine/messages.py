@@ -1,0 +1,120 @@
+"""What goes into the engine and what comes out. Metres, seconds, hertz and degrees; times in ISO 8601."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from msgspec import Struct
+
+if TYPE_CHECKING:
+    from numpy import float64
+    from numpy.typing import NDArray
+
+Status = Literal["acquiring", "tracking", "maneuvering", "coasting", "lost"]
+
+
+class Measurement(Struct, omit_defaults=True, gc=False):
+    """One observation of `object`. The engine checks its content and answers a bad one with a `Refusal`."""
+
+    object: str
+    time: str
+    type: str
+    value: float | list[float]
+    observer: str | None = None
+    sigma: float | list[float] | None = None
+    frame: str | None = None
+    way: int | None = None
+    integration_s: float | None = None
+    second_observer: str | None = None
+    duration_s: float | None = None
+
+
+class _Message(Struct, tag_field="kind", gc=False):
+    @property
+    def kind(self) -> str:
+        return str(self.__struct_config__.tag)
+
+
+class Estimate(_Message, tag="estimate"):
+    """The state as known at `time`; `covariance` is the lower triangle of its 6 x 6 matrix, by rows."""
+
+    object: str
+    time: str
+    frame: str
+    position: list[float]
+    velocity: list[float]
+    covariance: list[float]
+    status: Status
+
+
+class Residual(_Message, tag="residual"):
+    """Observed minus predicted, before the update; `sigma` is what that difference was expected to be."""
+
+    object: str
+    time: str
+    type: str
+    observer: str | None
+    value: float | list[float]
+    sigma: float | list[float]
+    accepted: bool
+
+
+class Maneuver(_Message, tag="maneuver"):
+    """A burn found in the data. The latest message with an `id` stands."""
+
+    object: str
+    id: str
+    status: Literal["open", "closed", "withdrawn"]
+    start: str
+    end: str
+    delta_v_rtn: list[float]
+    delta_v_sigma_rtn: list[float]
+
+
+class Segment(_Message, tag="segment"):
+    """The position through a maneuver: `scipy.interpolate.BSpline(knots, coefficients, degree)`."""
+
+    object: str
+    maneuver: str
+    start: str
+    end: str
+    frame: str
+    degree: int
+    knots: list[float]
+    coefficients: list[list[float]]
+
+
+class ParameterValue(Struct):
+    value: float | list[float]
+    sigma: float | list[float]
+
+
+class Parameters(_Message, tag="parameters"):
+    """The quantities estimated with an object's orbit, named as in the config."""
+
+    object: str
+    time: str
+    values: dict[str, ParameterValue]
+
+
+class Refusal(_Message, tag="refusal", omit_defaults=True):
+    """A record that was not used: why, where it came from, and how it began."""
+
+    reason: str
+    source: str
+    input: str
+    object: str | None = None
+
+
+Message = Estimate | Residual | Maneuver | Segment | Parameters | Refusal
+
+REFUSED_INPUT_CHARS = 200
+
+
+class Ephemeris(NamedTuple):
+    """A stretch of an object's orbit in hindsight, in GCRF. An object's stretches come in order and never overlap."""
+
+    object: str
+    times: list[str]  # UTC
+    states: NDArray[float64]  # (n, 6), m and m/s
+    covariances: NDArray[float64]  # (n, 6, 6)

@@ -1,0 +1,1 @@
+"""Filter, smoother, tuning, maneuver fits and first orbits: mathematics only."""
