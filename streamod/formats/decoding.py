@@ -1,0 +1,106 @@
+"""Recognises an input's format by its content and reads it. Files, sockets and payloads all come through here."""
+
+import zlib
+from codecs import BOM_UTF8
+from collections.abc import Iterator
+
+import msgspec
+
+from streamod.formats.jsonlines import JsonLinesReader
+from streamod.formats.messagepack import MAP_OR_ARRAY, MessagePackReader
+from streamod.formats.records import MAX_RECORD_BYTES, TOO_LONG, Batch, Reader
+from streamod.formats.wire import JSON, MSGPACK, UNREADABLE, as_hex
+
+_GZIP_FIRST_BYTE = 0x1F
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
+_INFLATED_BYTES = 2**19
+
+
+class StreamDecoder:
+    """A `Reader` of whatever format the stream turns out to have."""
+
+    def __init__(self, origin: str, *, inflated: bool = False) -> None:
+        self._origin = origin
+        self._inflated = inflated
+        self._reader: Reader | None = None
+
+    def feed(self, data: bytes) -> Iterator[Batch]:
+        if data:
+            self._reader = self._reader or self._recognise(data)
+            yield from self._reader.feed(data)
+
+    def close(self) -> Iterator[Batch]:
+        if self._reader:
+            yield from self._reader.close()
+
+    def _recognise(self, start: bytes) -> Reader:
+        if start[0] == _GZIP_FIRST_BYTE and not self._inflated:
+            return _GzipReader(self._origin)
+        return MessagePackReader(self._origin) if start[0] in MAP_OR_ARRAY else JsonLinesReader(self._origin)
+
+
+def decode_payload(payload: bytes, origin: str) -> Iterator[Batch]:
+    """The records of one whole payload, such as an MQTT message or a datagram."""
+    batch = Batch()
+    payload = payload.removeprefix(BOM_UTF8)
+    if len(payload) > MAX_RECORD_BYTES:
+        batch.refuse(TOO_LONG, origin, payload)
+    elif not payload.strip():
+        batch.refuse("payload is empty", origin, payload)
+    elif _is_stream(payload):
+        decoder = StreamDecoder(origin)
+        yield from decoder.feed(payload)
+        yield from decoder.close()
+    else:
+        (MSGPACK if payload[0] in MAP_OR_ARRAY else JSON).decode(payload, origin, batch)
+    yield batch
+
+
+def _is_stream(payload: bytes) -> bool:
+    """Whether a payload has to be cut into records first, as when it holds several JSON lines."""
+    if payload[0] == _GZIP_FIRST_BYTE:
+        return True
+    if payload[0] in MAP_OR_ARRAY or b"\n" not in payload.strip():
+        return False
+    try:
+        msgspec.json.decode(payload, type=msgspec.Raw)
+    except UNREADABLE:
+        return True
+    return False
+
+
+class _GzipReader:
+    """Inflates a piece at a time, so that memory is bounded whatever the ratio."""
+
+    def __init__(self, origin: str) -> None:
+        self._origin = origin
+        self._content = StreamDecoder(origin, inflated=True)
+        self._member = zlib.decompressobj(_GZIP_WINDOW)
+        self._damaged = False
+
+    def feed(self, data: bytes) -> Iterator[Batch]:
+        while not self._damaged:
+            if self._member.eof:
+                if not (data := data.lstrip(b"\0")):  # the format allows padding between members
+                    return
+                self._member = zlib.decompressobj(_GZIP_WINDOW)
+            try:
+                inflated = self._member.decompress(data, _INFLATED_BYTES)
+            except zlib.error as error:
+                self._damaged = True
+                yield self._refusal(f"gzip data is damaged, and the rest cannot be read: {error}", data)
+                return
+            yield from self._content.feed(inflated)
+            data = self._member.unused_data if self._member.eof else self._member.unconsumed_tail
+            if not data and not inflated:
+                return
+
+    def close(self) -> Iterator[Batch]:
+        yield from self._content.close()
+        if not self._member.eof and not self._damaged:
+            yield self._refusal("gzip data is cut short", b"")
+
+    def _refusal(self, reason: str, data: bytes) -> Batch:
+        batch = Batch()
+        batch.refuse(reason, self._origin, as_hex(data))
+        return batch

@@ -1,0 +1,56 @@
+"""What every input format is read into: records, each with the place that it came from."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Refusal
+
+Record = Measurement | Refusal
+
+MAX_RECORD_BYTES = 16 * 2**20
+TOO_LONG = f"record is longer than {MAX_RECORD_BYTES // 2**20} MiB"
+BATCH_RECORDS = 4096
+
+
+@dataclass(slots=True)
+class Batch:
+    """Records in arrival order, as `Engine.feed` takes them."""
+
+    records: list[Record] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def add(self, record: Record, source: str) -> None:
+        self.records.append(record)
+        self.sources.append(source)
+
+    def extend(self, other: "Batch") -> None:
+        self.records += other.records
+        self.sources += other.sources
+
+    def refuse(self, reason: str, source: str, text: bytes | bytearray) -> None:
+        start = text[: 4 * REFUSED_INPUT_CHARS].decode(errors="backslashreplace").strip()
+        self.add(Refusal(reason=reason, source=source, input=start[:REFUSED_INPUT_CHARS]), source)
+
+
+class Reader(Protocol):
+    """Reads one format from bytes that arrive in pieces. How they are cut makes no difference to the records."""
+
+    def feed(self, data: bytes) -> Iterator[Batch]: ...
+
+    def close(self) -> Iterator[Batch]: ...
+
+
+def coalesce(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """The same records in batches of `BATCH_RECORDS`, and what is left over."""
+    held = Batch()
+    for batch in batches:
+        held.extend(batch)
+        while len(held) >= BATCH_RECORDS:
+            yield Batch(held.records[:BATCH_RECORDS], held.sources[:BATCH_RECORDS])
+            del held.records[:BATCH_RECORDS], held.sources[:BATCH_RECORDS]
+    if held:
+        yield held
