@@ -1,0 +1,78 @@
+"""The URLs of `--in`, `--out` and `--to`."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from urllib.parse import unquote, urlsplit
+
+LOOPBACK = "127.0.0.1"
+
+
+class AddressError(ValueError):
+    """An address that cannot be used; the message names it and the cause."""
+
+
+@dataclass(frozen=True)
+class Address:
+    """A parsed URL or path. As text it leaves out the credentials, so it is safe to log."""
+
+    scheme: str
+    path: str = ""
+    host: str = LOOPBACK
+    port: int | None = None
+    encoding: str = "json"
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        if not re.match(r"[A-Za-z][\w+.-]*://", text):
+            path, _, encoding = text.partition("?encoding=")
+            return cls("file", path, encoding=encoding or "json")
+        shown = re.sub(r"//.*@", "//", text)
+        try:
+            url = urlsplit(text)
+            port = url.port
+        except ValueError:
+            raise AddressError(f"{shown}: expected scheme://host:port, with a port up to 65535") from None
+        if url.fragment or text.endswith("#"):
+            raise AddressError(f"{shown}: an address cannot hold #")
+        if not (options := re.fullmatch(r"(?:encoding=(\w+))?", url.query)):
+            raise AddressError(f"{shown}: the only option is ?encoding=json or ?encoding=msgpack")
+        return cls(
+            scheme=url.scheme,
+            path=unquote(url.netloc + url.path if url.scheme == "file" else url.path),
+            host=url.hostname or LOOPBACK,
+            port=port,
+            encoding=options[1] or "json",
+            username=url.username and unquote(url.username),
+            password=url.password and unquote(url.password),
+        )
+
+    def __str__(self) -> str:
+        return self.path if self.scheme == "file" else url_of(self.scheme, self.host, self.port) + self.path
+
+    def endpoint(self) -> tuple[str, int]:
+        """The host and port of a plain socket."""
+        if not self.port or self.path.strip("/") or self.username:
+            raise AddressError(f"{self}: expected {self.scheme}://host:port, like {self.scheme}://{LOOPBACK}:7000")
+        return self.host, self.port
+
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """Reports a failure to open or bind as this address's fault."""
+        try:
+            yield
+        except OSError as error:
+            raise AddressError(f"{self}: {cause_of(error)}") from None
+
+
+def url_of(scheme: str, host: str, port: int | None) -> str:
+    return f"{scheme}://{f'[{host}]' if ':' in host else host}{f':{port}' if port else ''}"
+
+
+def cause_of(error: OSError) -> str:
+    """The system's own words, without the call that asyncio wraps them in."""
+    return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)

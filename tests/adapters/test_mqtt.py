@@ -1,0 +1,109 @@
+import aiomqtt
+import pytest
+import trustme
+
+from streamod_adapters import AddressError, Packet, inbox, mqtt
+from tests.adapters.loopback import BROKERS, broker, free_port, publishing, receiving, sending, until
+
+
+def numbered(count):
+    return [Packet(b"%d" % k, "measurements/test") for k in range(count)]
+
+
+def contents(items):
+    return [item.data for item in items]
+
+
+@pytest.mark.parametrize("kind", BROKERS)
+async def test_payloads_arrive_in_order_under_the_prefix(tmp_path, kind):
+    async with broker(tmp_path, free_port(), kind) as url, receiving(f"{url}/site/a") as receiver:
+        async with sending(f"{url}/site/b") as sink:
+            await sink.write([Packet(b"another service's", "measurements/test")])
+        async with sending(f"{url}/site/a") as sink:
+            await sink.write(numbered(200))
+        chunks = await receiver.chunks(200)
+    assert contents(chunks) == contents(numbered(200))
+    assert {(chunk.origin, chunk.stream) for chunk in chunks} == {("site/a/measurements/test", False)}
+
+
+async def test_a_full_inbox_slows_the_broker_and_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(inbox, "PAYLOAD_BACKLOG_BYTES", 1000)
+    async with broker(tmp_path, free_port()) as url, receiving(url) as receiver:
+        async with sending(url) as sink:
+            await sink.write(numbered(1500))  # more than Mosquitto queues
+        first = await receiver.inbox.take()
+        assert len(first) < 10
+        assert contents(first + await receiver.chunks(1500 - len(first))) == contents(numbered(1500))
+
+
+async def test_only_what_is_marked_is_retained(tmp_path):
+    port = free_port()
+    async with broker(tmp_path, port) as url:
+        async with publishing(url) as sink:
+            await sink.write([Packet(b"old", "estimate/A", True), Packet(b"new", "estimate/A", True)])
+            await sink.write([Packet(b"passing", "residual/A")])
+        async with aiomqtt.Client("127.0.0.1", port) as client:
+            await client.subscribe("streamod/#", qos=1)
+            heard = [await anext(client.messages)]
+            await client.publish("streamod/end", b"end", qos=1)
+            heard.append(await anext(client.messages))
+    assert [(m.topic.value, m.payload, m.qos) for m in heard] == [
+        ("streamod/estimate/A", b"new", 1),
+        ("streamod/end", b"end", 1),
+    ]
+
+
+async def test_it_waits_for_an_absent_broker_and_outlives_a_restart(tmp_path, caplog):
+    port = free_port()
+    url = f"mqtt://:{port}"
+    async with receiving(url, wait=False) as receiver, publishing(url) as sink:
+        await until(lambda: "trying again" in caplog.text)
+        assert not receiver.times_ready
+        for life in (1, 2):
+            async with broker(tmp_path, port):
+                await receiver.ready(times=life)
+                await sink.write([Packet(b"%d" % life, "measurements/test")])
+                assert contents(await receiver.chunks(1)) == [b"%d" % life]
+                await sink.drain()
+
+
+async def test_what_is_published_while_the_broker_is_away_is_kept(tmp_path):
+    port = free_port()
+    async with publishing(f"mqtt://:{port}") as sink:
+        await sink.write([Packet(b"kept", "estimate/A", True)])
+        async with broker(tmp_path, port), aiomqtt.Client("127.0.0.1", port) as client:
+            await sink.drain()
+            await client.subscribe("streamod/estimate/A")
+            assert (await anext(client.messages)).payload == b"kept"
+
+
+async def test_undelivered_messages_are_an_error_that_keeps_the_password_secret(monkeypatch, caplog):
+    monkeypatch.setattr(mqtt, "GIVE_UP_S", 0.01)
+    with pytest.raises(ConnectionError, match="did not take 3 messages") as failure:
+        async with sending(f"mqtt://user:hunter2@127.0.0.1:{free_port()}") as sink:
+            await sink.write(numbered(3))
+            await until(lambda: "trying again" in caplog.text)
+    assert "hunter2" not in caplog.text + str(failure.value)
+
+
+async def test_tls_needs_a_trusted_certificate(tmp_path, monkeypatch, caplog):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "authority.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "broker.pem")
+    async with (
+        broker(tmp_path, free_port(), pem=tmp_path / "broker.pem") as url,
+        receiving(url, wait=False) as receiver,
+    ):
+        await until(lambda: "certificate verify failed" in caplog.text)
+        assert not receiver.times_ready
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "authority.pem"))
+        await receiver.ready()
+        async with sending(url) as sink:
+            await sink.write(numbered(1))
+        assert contents(await receiver.chunks(1)) == [b"0"]
+
+
+async def test_a_wildcard_is_no_prefix():
+    with pytest.raises(AddressError, match="prefix cannot hold"):
+        async with publishing(f"mqtt://:{free_port()}/a/+"):
+            pass
