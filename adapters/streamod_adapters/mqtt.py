@@ -41,13 +41,15 @@ async def receive(address: Address, inbox: Inbox, ready: Callable[[], object]) -
         if granted[0].is_failure:
             raise AddressError(f"{address}: the broker refuses a subscription to {topic}")
         ready()
+        unread = client._queue  # `client.messages` takes several turns of the event loop over each message
         try:
-            async for message in client.messages:
+            while True:
+                message = await anext(client.messages) if unread.empty() else unread.get_nowait()
                 await inbox.put(Chunk(message.topic.value, message.payload))
                 client._client.ack(message.mid, message.qos)
         finally:
-            for _ in range(len(client.messages)):
-                message = await anext(client.messages)
+            while not unread.empty():
+                message = unread.get_nowait()
                 inbox.put_nowait(Chunk(message.topic.value, message.payload))
 
     listener = asyncio.create_task(_stay_connected(address, listen, resume=True))
