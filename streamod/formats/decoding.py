@@ -20,7 +20,7 @@ class StreamDecoder:
     """A `Reader` of whatever format the stream turns out to have."""
 
     def __init__(self, origin: str, *, inflated: bool = False) -> None:
-        self._origin = origin
+        self._origin = origin.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
         self._inflated = inflated
         self._reader: Reader | None = None
 

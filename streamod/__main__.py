@@ -1,0 +1,3 @@
+from streamod.cli import main
+
+main()

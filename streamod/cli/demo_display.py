@@ -1,0 +1,152 @@
+"""The demo's display: what the service claims, beside the truth that it never sees."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.panel import Panel
+from rich.table import Table
+from rich.text import Text
+
+from streamod.cli.terminal import delta_v, distance, table
+from streamod.earth.time import clock
+from streamod.engine.messages import Estimate, Maneuver, Message
+from streamod.service.summary import Summary, position_sigma_m
+from streamod.simulation.demo import DemoScenario
+
+_COLUMNS = 60
+_COLUMNS_PER_LINE = 4
+_FRAME_S = 0.1
+_BARS = "▁▂▃▄▅▆▇█"
+_COLOURS = {"acquiring": "yellow", "tracking": "green", "maneuvering": "magenta", "coasting": "cyan", "lost": "red"}
+
+
+class Score(NamedTuple):
+    estimate: Estimate
+    column: int  # how far through the scenario
+    error_m: float
+    sigma_m: float
+
+
+class Scoreboard:
+    """Holds estimates against the truth, and keeps the latest in each column of the scenario's time line."""
+
+    def __init__(self, scenario: DemoScenario) -> None:
+        self.scenario = scenario
+        self.summary = Summary()
+        self.history: dict[str, list[Score | None]] = {}
+        self.latest: dict[str, Score] = {}
+        self._start_ns, self._end_ns = (clock().parse(scenario.measurements[k].time) for k in (0, -1))
+
+    def add(self, message: Message) -> None:
+        self.summary.add([message])
+        if isinstance(message, Estimate):
+            truth_m = self.scenario.truth_position_m(message.object, message.time)
+            error_m = math.dist(message.position, truth_m)
+            score = Score(message, self.column(message.time), error_m, position_sigma_m(message))
+            self.history.setdefault(message.object, [None] * _COLUMNS)[score.column] = score
+            self.latest[message.object] = score
+
+    def column(self, time: str) -> int:
+        return _COLUMNS * (clock().parse(time) - self._start_ns) // (self._end_ns - self._start_ns + 1)
+
+
+@contextmanager
+def displayed(board: Scoreboard, screen: Console) -> Iterator[Callable[[Sequence[Message]], None]]:
+    """The function that shows messages: on a live panel in a terminal, and as plain lines elsewhere."""
+    if screen.is_terminal and not screen.is_dumb_terminal:
+        with Live(console=screen, auto_refresh=False) as live:
+            drawn = -math.inf
+
+            def redraw(messages: Sequence[Message]) -> None:
+                nonlocal drawn
+                for message in messages:
+                    board.add(message)
+                if screen.get_time() - drawn > _FRAME_S:
+                    drawn = screen.get_time()
+                    live.update(_panels(board), refresh=True)
+
+            yield redraw
+            live.update(_panels(board), refresh=True)
+    else:
+        yield lambda messages: _print_lines(board, messages, screen)
+        screen.print("", _burns(board))
+
+
+def _print_lines(board: Scoreboard, messages: Sequence[Message], screen: Console) -> None:
+    for message in messages:
+        before = board.latest.get(message.object or "")
+        board.add(message)
+        if isinstance(message, Estimate):
+            score = board.latest[message.object]
+            if before is None or _line_key(before) != _line_key(score):
+                screen.print(
+                    f"{_hour(message.time)}  {message.object}  {message.status:<11}"
+                    f"  true error {distance(score.error_m):>9}  claimed sigma {distance(score.sigma_m):>9}"
+                )
+        elif isinstance(message, Maneuver) and message.status != "open":
+            screen.print(
+                f"{_hour(message.end)}  {message.object}  maneuver {message.status}:"
+                f" {delta_v(message.delta_v_rtn)} m/s in R, T, N"
+            )
+
+
+def _line_key(score: Score) -> tuple[str, int]:
+    return score.estimate.status, score.column // _COLUMNS_PER_LINE
+
+
+def _panels(board: Scoreboard) -> RenderableType:
+    return Group(*(_panel(board, name) for name in board.latest), "", _burns(board))
+
+
+def _panel(board: Scoreboard, name: str) -> Panel:
+    now, history = board.latest[name], board.history[name]
+    sensors = [sensor for key, sensor in board.summary.sensors.items() if key[0] == name]
+    used, rejected = sum(sensor.used for sensor in sensors), sum(sensor.rejected for sensor in sensors)
+    status = Text(now.estimate.status, f"bold {_COLOURS[now.estimate.status]}")
+    sizes_m = [size_m for score in history if score for size_m in (score.error_m, score.sigma_m)]
+    scale_m = min(sizes_m), max(sizes_m)
+    grid = Table.grid(padding=(0, 1))
+    grid.add_row("status", status + Text(f"   {used:,} measurements used, {rejected:,} rejected", "not bold dim white"))
+    grid.add_row("true error", Text(distance(now.error_m), "bold"))
+    grid.add_row("", _chart(history, lambda score: score.error_m, scale_m))
+    grid.add_row("claimed sigma", Text(distance(now.sigma_m), "bold"))
+    grid.add_row("", _chart(history, lambda score: score.sigma_m, scale_m))
+    grid.add_row("true burn", _burn_marks(board, name))
+    return Panel(grid, title=Text(f"{name}  {_hour(now.estimate.time)} UTC"), title_align="left", expand=False)
+
+
+def _chart(history: list[Score | None], size_m: Callable[[Score], float], scale_m: tuple[float, float]) -> Text:
+    """Bars on a logarithmic scale, coloured by status."""
+    low_m, high_m = scale_m
+    chart = Text(no_wrap=True)
+    for score in history:
+        if score is None:
+            chart.append("·", "dim")
+        else:
+            height = math.log(size_m(score) / low_m) / math.log(1.01 * high_m / low_m)
+            chart.append(_BARS[int(height * len(_BARS))], _COLOURS[score.estimate.status])
+    return chart
+
+
+def _burn_marks(board: Scoreboard, name: str) -> Text:
+    spans = [(board.column(burn.start), board.column(burn.end)) for burn in board.scenario.burns if burn.object == name]
+    marks = ("▲" if any(first <= column <= last for first, last in spans) else " " for column in range(_COLUMNS))
+    return Text("".join(marks), "magenta", no_wrap=True)
+
+
+def _burns(board: Scoreboard) -> Table:
+    burns = table("object", "burn", "from", "to", numbers=("delta-v R, T, N (m/s)",))
+    for burn in board.scenario.burns:
+        burns.add_row(burn.object, "true", _hour(burn.start), _hour(burn.end), delta_v(burn.delta_v_rtn))
+    for found in board.summary.maneuvers:
+        cells = f"found ({found.status})", _hour(found.start), _hour(found.end), delta_v(found.delta_v_rtn)
+        burns.add_row(found.object, *cells, style="magenta")
+    return burns
+
+
+def _hour(time: str) -> str:
+    return time[11:19]

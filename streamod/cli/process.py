@@ -1,0 +1,44 @@
+"""What every command's process has in common: warnings on standard error, and the exit status."""
+
+import gc
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+FAILED, UNUSABLE = 1, 2
+
+
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
+
+
+def say(text: str) -> None:
+    # `sys.stderr` is looked up each time, because a live display stands in for it while it is drawn.
+    print(f"streamod: {text}", file=sys.stderr, flush=True)
+
+
+def fail(cause: object, status: int) -> NoReturn:
+    say(f"error: {cause}")
+    raise SystemExit(status)
+
+
+@contextmanager
+def running() -> Iterator[None]:
+    from streamod.engine.config import ConfigError
+    from streamod.formats.recording import RecordingError
+    from streamod_adapters import AddressError
+
+    logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StderrHandler()])
+    gc.set_threshold(50_000)  # a batch allocates thousands of short-lived lists, and none is in a cycle
+    sys.setswitchinterval(0.0005)  # the event loop waits this long for the engine's thread after every system call
+    try:
+        yield
+    except (AddressError, ConfigError, RecordingError) as error:
+        fail(error, UNUSABLE)
+    except OSError as error:
+        fail(f"{error.filename}: {error.strerror}" if error.filename else error, FAILED)
+    except KeyboardInterrupt:
+        fail("interrupted", FAILED)

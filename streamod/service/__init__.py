@@ -1,0 +1,1 @@
+"""The engine joined to the outside world: live inputs and outputs, recordings, and the wall clock."""

@@ -1,0 +1,37 @@
+"""The engine over recordings, with everything that it publishes written to a folder."""
+
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from streamod.engine.engine import Engine
+from streamod.engine.messages import Message
+from streamod.formats.oem import OemWriter
+from streamod.formats.recording import Recording
+from streamod.formats.wire import JSON
+from streamod.service.pacing import playback
+
+STREAM_FILE = "stream.jsonl"
+
+
+def replay(
+    engine: Engine,
+    recording: Recording,
+    folder: Path,
+    speed: float | None,
+    observe: Callable[[Sequence[Message]], object],
+) -> list[Path]:
+    """Write `stream.jsonl` and an OEM for each object, and return their paths. `speed` changes no message."""
+    with (folder / STREAM_FILE).open("wb") as stream, OemWriter(folder) as ephemerides:
+
+        def publish(messages: Sequence[Message]) -> None:
+            stream.write(JSON.encode_stream(messages))
+            stream.flush()
+            ephemerides.add(engine.take_ephemeris())
+            observe(messages)
+
+        for wait_s, batch in playback(recording, speed):
+            time.sleep(wait_s)
+            publish(engine.feed(batch.records, batch.sources))
+        publish(engine.finish())
+        return [folder / STREAM_FILE, *ephemerides.finish()]
