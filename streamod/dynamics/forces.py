@@ -1,0 +1,165 @@
+"""Accelerations on a satellite, in GCRF and m/s²."""
+
+from math import acos, asin, pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.dynamics.gravity import harmonics
+from streamod.earth.atmosphere import density
+from streamod.earth.constants import (
+    ASTRONOMICAL_UNIT_M,
+    EARTH_J2,
+    EARTH_MU_M3_S2,
+    EARTH_RADIUS_M,
+    EARTH_SPIN_RAD_S,
+    LIGHT_SPEED_M_S,
+    MOON_MU_M3_S2,
+    SOLAR_PRESSURE_PA,
+    SUN_MU_M3_S2,
+    SUN_RADIUS_M,
+)
+from streamod.earth.sky import Surroundings
+from streamod.kernels import Floats, Record, kernel
+from streamod.vectors import ZERO, Vector, add, add_scaled, along, cross, dot, norm, onto, scaled, subtract, unit
+
+LOVE_K2, LOVE_K3 = 0.30, 0.093
+
+BODY = np.dtype(
+    [
+        ("mu_m3_s2", "f8"),
+        ("drag_area_m2_kg", "f8"),  # zero turns a force off
+        ("radiation_area_m2_kg", "f8"),
+        ("cd", "f8"),
+        ("cr", "f8"),
+        ("degree", "i8"),  # -1: as `negligible_m_s2` requires
+        ("negligible_m_s2", "f8"),
+        ("step_ns", "i8"),  # 0: as the orbit requires
+        ("sun", "?"),
+        ("moon", "?"),
+        ("solid_tides", "?"),
+        ("relativity", "?"),
+    ],
+    align=True,
+)
+"""What the forces need to know of one satellite."""
+
+
+def body(area_m2_kg: float = 0.0, **fields: float) -> Record:
+    """A `BODY` with every force on, but for what `fields` say."""
+    record = np.array([(EARTH_MU_M3_S2, area_m2_kg, area_m2_kg, 2.2, 1.3, -1, 1e-8, 0, True, True, True, True)], BODY)
+    for name, value in fields.items():
+        record[name] = value
+    return record[0]
+
+
+class Drag(NamedTuple):
+    per_cd_m_s2: Vector
+    growth_per_m: float  # of its logarithm, with height
+
+
+@kernel
+def oblate_gravity(mu: float, j2: float, position_m: Vector, pole: Vector) -> Vector:
+    """The point mass and J2: all but a hundred-thousandth of the force, and cheap."""
+    squared_m2, z_m = dot(position_m, position_m), dot(position_m, pole)
+    central = -mu / (squared_m2 * sqrt(squared_m2))
+    bulge = 1.5 * j2 * EARTH_RADIUS_M**2 / squared_m2
+    inward = scaled(central * (1 + bulge * (1 - 5 * z_m**2 / squared_m2)), position_m)
+    return add_scaled(inward, 2 * central * bulge * z_m, pole)
+
+
+@kernel
+def oblateness(satellite: Record) -> float:
+    return 0.0 if 0 <= satellite.degree < 2 else EARTH_J2
+
+
+@kernel
+def finer_gravity(
+    satellite: Record, field: Floats, degree: int, around: Surroundings, position_m: Vector, velocity_m_s: Vector
+) -> Vector:
+    """All of gravity that `oblate_gravity` leaves out: the rest of the field, Sun, Moon, tides and relativity."""
+    mu = satellite.mu_m3_s2
+    total = along(around.itrf, harmonics(field, degree, mu, onto(around.itrf, position_m)))
+    total = add(total, oblate_gravity(mu, 0.0, position_m, around.pole))
+    total = subtract(total, oblate_gravity(mu, oblateness(satellite), position_m, around.pole))
+    if satellite.sun:
+        total = add(total, third_body(SUN_MU_M3_S2, around.sun_m, position_m))
+    if satellite.moon:
+        total = add(total, third_body(MOON_MU_M3_S2, around.moon_m, position_m))
+    if satellite.solid_tides:
+        total = add(total, solid_tide(SUN_MU_M3_S2, around.sun_m, position_m))
+        total = add(total, solid_tide(MOON_MU_M3_S2, around.moon_m, position_m))
+    if satellite.relativity:
+        total = add(total, schwarzschild(mu, position_m, velocity_m_s))
+    return total
+
+
+@kernel
+def third_body(mu: float, body_m: Vector, position_m: Vector) -> Vector:
+    towards_m = subtract(body_m, position_m)
+    return add_scaled(scaled(mu / norm(towards_m) ** 3, towards_m), -mu / norm(body_m) ** 3, body_m)
+
+
+@kernel
+def solid_tide(mu: float, body_m: Vector, position_m: Vector) -> Vector:
+    """The pull of the bulge that a body raises on an elastic Earth, to degree 3; the field is tide-free."""
+    up, towards = unit(position_m), unit(body_m)
+    c, distance_m, radius_m = dot(up, towards), norm(body_m), norm(position_m)
+    second = mu * EARTH_RADIUS_M**5 / (distance_m**3 * radius_m**4)
+    third = LOVE_K3 * second * EARTH_RADIUS_M**2 / (distance_m * radius_m)
+    outward = LOVE_K2 * second * (1.5 - 7.5 * c**2) + third * (7.5 * c - 17.5 * c**3)
+    return add_scaled(scaled(outward, up), LOVE_K2 * second * 3 * c + third * (7.5 * c**2 - 1.5), towards)
+
+
+@kernel
+def schwarzschild(mu: float, position_m: Vector, velocity_m_s: Vector) -> Vector:
+    radius_m = norm(position_m)
+    outward = scaled(4 * mu / radius_m - dot(velocity_m_s, velocity_m_s), position_m)
+    total = add_scaled(outward, 4 * dot(position_m, velocity_m_s), velocity_m_s)
+    return scaled(mu / (LIGHT_SPEED_M_S**2 * radius_m**3), total)
+
+
+@kernel
+def drag(area_m2_kg: float, air: Floats, around: Surroundings, position_m: Vector, velocity_m_s: Vector) -> Drag:
+    """Drag in an atmosphere that turns with the Earth."""
+    density_kg_m3, growth_per_m = density(air, position_m, around.sun_m, around.pole)
+    airspeed_m_s = add_scaled(velocity_m_s, -EARTH_SPIN_RAD_S, cross(around.pole, position_m))
+    return Drag(scaled(-0.5 * density_kg_m3 * area_m2_kg * norm(airspeed_m_s), airspeed_m_s), growth_per_m)
+
+
+@kernel
+def radiation_per_cr(satellite: Record, around: Surroundings, position_m: Vector) -> Vector:
+    """Sunlight on a sphere."""
+    if satellite.radiation_area_m2_kg == 0:
+        return ZERO
+    away_m = subtract(position_m, around.sun_m)
+    pressure_pa = SOLAR_PRESSURE_PA * ASTRONOMICAL_UNIT_M**2 / dot(away_m, away_m)
+    return scaled(satellite.radiation_area_m2_kg * pressure_pa * sunlit_share(around.sun_m, position_m), unit(away_m))
+
+
+@kernel
+def sunlit_share(sun_m: Vector, position_m: Vector) -> float:
+    """How much of the Sun's disc the Earth leaves in view (Montenbruck and Gill 2000)."""
+    towards_m = subtract(sun_m, position_m)
+    sun, earth = asin(SUN_RADIUS_M / norm(towards_m)), asin(min(EARTH_RADIUS_M / norm(position_m), 1.0))
+    apart = acos(min(max(-dot(unit(position_m), unit(towards_m)), -1.0), 1.0))
+    if apart >= sun + earth:
+        return 1.0
+    if apart <= abs(earth - sun):
+        return max(1 - (earth / sun) ** 2, 0.0)
+    x = (apart**2 + sun**2 - earth**2) / (2 * apart)
+    lens = sun**2 * acos(min(max(x / sun, -1.0), 1.0)) + earth**2 * acos(min((apart - x) / earth, 1.0))
+    return 1 - (lens - apart * sqrt(max(sun**2 - x**2, 0.0))) / (pi * sun**2)
+
+
+@kernel
+def add_gravity_gradient(gradient: Floats, mu: float, j2: float, position_m: Vector, pole: Vector) -> None:
+    """Add the derivative of `oblate_gravity` by position."""
+    radius_m, up = norm(position_m), unit(position_m)
+    central, s = mu / radius_m**3, dot(up, pole)
+    bulge = 1.5 * j2 * (EARTH_RADIUS_M / radius_m) ** 2
+    for i in range(3):
+        gradient[i, i] -= central * (1 + bulge * (1 - 5 * s**2))
+        for j in range(3):
+            mixed = 10 * s * (up[i] * pole[j] + pole[i] * up[j]) - 2 * pole[i] * pole[j]
+            gradient[i, j] += central * (up[i] * up[j] * (3 + bulge * (5 - 35 * s**2)) + bulge * mixed)

@@ -1,0 +1,43 @@
+"""Known thrust: polynomial pieces in the satellite's moving RTN axes."""
+
+import numpy as np
+
+from streamod.kernels import Records, kernel
+from streamod.vectors import ZERO, Vector, add_scaled, load
+
+THRUST = np.dtype(
+    [
+        ("member", "i8"),  # which satellite of those propagated together
+        ("start_ns", "i8"),
+        ("end_ns", "i8"),
+        ("powers_rtn", "f8", (4, 3)),  # m/s² times powers of the seconds from the start, lowest first
+        ("step_ns", "i8"),  # the longest step allowed meanwhile; 0 for any
+    ],
+    align=True,
+)
+NO_THRUST = np.zeros(0, THRUST)
+
+
+@kernel
+def thrust_rtn(pieces: Records, member: int, time_ns: int) -> Vector:
+    total = ZERO
+    for piece in pieces:
+        if piece.member == member and piece.start_ns <= time_ns < piece.end_ns:
+            elapsed_s, power = (time_ns - piece.start_ns) * 1e-9, 1.0
+            for k in range(4):
+                total = add_scaled(total, power, load(piece.powers_rtn[k]))
+                power *= elapsed_s
+    return total
+
+
+@kernel
+def clip_step(pieces: Records, start_ns: int, end_ns: int) -> int:
+    """Where a step must end so that the thrust is smooth within it."""
+    for piece in pieces:
+        if start_ns < piece.start_ns:
+            end_ns = min(end_ns, piece.start_ns)
+        elif start_ns < piece.end_ns:
+            end_ns = min(end_ns, piece.end_ns)
+            if piece.step_ns:
+                end_ns = min(end_ns, (start_ns // piece.step_ns + 1) * piece.step_ns)
+    return end_ns

@@ -1,0 +1,70 @@
+"""Kepler's and Lambert's problems in universal variables (Bate, Mueller and White 1971), for first guesses."""
+
+from math import cos, cosh, nan, pi, sin, sinh, sqrt
+
+import numpy as np
+
+from streamod.earth.constants import EARTH_MU_M3_S2
+from streamod.kernels import Floats, kernel
+from streamod.vectors import Vector, add_scaled, dot, norm, scaled
+
+_ROOT_MU = sqrt(EARTH_MU_M3_S2)
+
+
+def size_and_perigee_m(state: Floats) -> tuple[float, float]:
+    """The semi-major axis, infinite for an open orbit, and the perigee's radius."""
+    inverse_size = float(2 / np.linalg.norm(state[:3]) - state[3:6] @ state[3:6] / EARTH_MU_M3_S2)
+    latus_m = float(np.sum(np.cross(state[:3], state[3:6]) ** 2)) / EARTH_MU_M3_S2
+    perigee_m = latus_m / (1 + sqrt(max(1 - latus_m * inverse_size, 0.0)))
+    return (1 / inverse_size if inverse_size > 0 else np.inf), perigee_m
+
+
+def period_s(size_m: float) -> float:
+    return 2 * pi * sqrt(size_m**3) / _ROOT_MU
+
+
+@kernel
+def _stumpff(z: float) -> tuple[float, float]:
+    if abs(z) < 1e-3:
+        return 1 / 2 - z / 24 + z * z / 720, 1 / 6 - z / 120 + z * z / 5040
+    root = sqrt(abs(z))
+    if z > 0:
+        return (1 - cos(root)) / z, (root - sin(root)) / root**3
+    return (1 - cosh(root)) / z, (sinh(root) - root) / root**3
+
+
+@kernel
+def kepler(position_m: Vector, velocity_m_s: Vector, elapsed_s: float) -> tuple[Vector, Vector]:
+    start_m, climb = norm(position_m), dot(position_m, velocity_m_s) / _ROOT_MU
+    inverse_size = 2 / start_m - dot(velocity_m_s, velocity_m_s) / EARTH_MU_M3_S2
+    x, radius_m, c, s = _ROOT_MU * elapsed_s * max(inverse_size, 0.1 / start_m), start_m, 0.5, 1 / 6
+    for _ in range(50):
+        z = inverse_size * x * x
+        c, s = _stumpff(z)
+        late = x**3 * s + climb * x * x * c + start_m * x * (1 - z * s) - _ROOT_MU * elapsed_s
+        radius_m = x * x * c + climb * x * (1 - z * s) + start_m * (1 - z * c)
+        if abs(late) < 1e-9 * radius_m:
+            break
+        x -= min(max(late / radius_m, -sqrt(start_m)), sqrt(start_m))
+    f, g = 1 - x * x * c / start_m, elapsed_s - x**3 * s / _ROOT_MU
+    f_rate, g_rate = _ROOT_MU * x * (inverse_size * x * x * s - 1) / (radius_m * start_m), 1 - x * x * c / radius_m
+    position = add_scaled(scaled(f, position_m), g, velocity_m_s)
+    return position, add_scaled(scaled(f_rate, position_m), g_rate, velocity_m_s)
+
+
+@kernel
+def lambert(first_m: Vector, second_m: Vector, elapsed_s: float) -> Vector:
+    """The velocity at `first_m` that reaches `second_m` the short way round; NaN if none does."""
+    radii_m, a = norm(first_m) + norm(second_m), sqrt(norm(first_m) * norm(second_m) + dot(first_m, second_m))
+    low, high, y = -4 * pi, 4 * pi**2, nan
+    for _ in range(60):
+        z = (low + high) / 2
+        c, s = _stumpff(z)
+        y = radii_m + a * (z * s - 1) / sqrt(c)
+        if y < 0 or sqrt(y / c) ** 3 * s + a * sqrt(y) < _ROOT_MU * elapsed_s:
+            low = z
+        else:
+            high = z
+    if low == -4 * pi or not y > 0:
+        return nan, nan, nan
+    return scaled(_ROOT_MU / (a * sqrt(y)), add_scaled(second_m, y / norm(first_m) - 1, first_m))

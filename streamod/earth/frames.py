@@ -1,0 +1,41 @@
+"""Reference frames. Everything inside streamod is in GCRF."""
+
+import erfa
+import numpy as np
+
+from streamod.earth.constants import EARTH_SPIN_RAD_S
+from streamod.earth.sky import Sky, Surroundings, surroundings
+from streamod.kernels import Floats, kernel
+from streamod.vectors import IDENTITY, ZERO, Axes, Vector, cross, scaled
+
+FRAMES = ("GCRF", "EME2000", "ITRF", "TEME")
+GCRF, EME2000, ITRF, TEME = range(4)
+
+_FRAME_BIAS = tuple(tuple(row) for row in erfa.bp00(erfa.DJ00, 0.0)[0].tolist())
+
+
+@kernel
+def frame_axes(around: Surroundings, frame: int) -> tuple[Axes, Vector]:
+    """A frame's axes and its angular velocity in rad/s, both in GCRF. TEME's slow turning is ignored, as SGP4 does."""
+    if frame == ITRF:
+        return around.itrf, scaled(EARTH_SPIN_RAD_S, around.pole)
+    if frame == TEME:
+        return (around.teme_x, cross(around.pole, around.teme_x), around.pole), ZERO
+    return (_FRAME_BIAS if frame == EME2000 else IDENTITY), ZERO  # type: ignore[return-value]
+
+
+def from_gcrf(sky: Sky, time_ns: int, frame: int) -> Floats:
+    """The 6 x 6 matrix that takes a position and velocity from GCRF to `frame`."""
+    axes, spin = map(np.array, frame_axes(surroundings(sky, time_ns), frame))
+    return np.block([[axes, np.zeros((3, 3))], [np.cross(spin, axes), axes]])
+
+
+def to_gcrf(sky: Sky, time_ns: int, frame: int, state: Floats) -> Floats:
+    return np.asarray(np.linalg.solve(from_gcrf(sky, time_ns, frame), state), float)
+
+
+def rtn_matrices(states: Floats) -> Floats:
+    """For states [..., 6], the matrices whose rows are the radial, transverse and normal axes."""
+    radial, normal = states[..., :3], np.cross(states[..., :3], states[..., 3:6])
+    axes = np.stack([radial, np.cross(normal, radial), normal], axis=-2)
+    return np.asarray(axes / np.linalg.norm(axes, axis=-1, keepdims=True))

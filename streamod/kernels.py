@@ -1,0 +1,99 @@
+"""How hot loops are compiled: by numba, without the GIL or the heap, cached under a digest of their sources."""
+
+import hashlib
+import logging
+import os
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic
+from numba.np.arrayobj import make_array, populate_array
+from numpy.typing import NDArray
+
+log = logging.getLogger(__name__)
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Records = NDArray[Any]  # a structured array: named fields, one record per item
+Record = Any  # one of its items; kernels read the fields as attributes
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ROOT = Path(__file__).parent
+_OPTIONS = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp"},  # NaN and infinity keep their meaning
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # no reference counting: callers own all arrays, and kernels use `scratch`
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use."""
+    # Numba's cache notices a change only in a function's own file, so the folder's name stands for all it calls.
+    usual = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = str(cache_root() / _digest(function.__module__))  # type: ignore[attr-defined]
+    try:
+        return cast(Function, numba.njit(**_OPTIONS)(function))  # type: ignore[call-overload]
+    finally:
+        numba.config.CACHE_DIR = usual  # type: ignore[attr-defined]
+
+
+def cache_root() -> Path:
+    if folder := os.environ.get("STREAMOD_CACHE"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()) / "streamod"
+
+
+@cache
+def _digest(module: str) -> str:
+    """A digest of a module's source and of every streamod module that it imports, however indirectly."""
+    source = _ROOT.joinpath(*module.split(".")[1:]).with_suffix(".py").read_bytes()
+    imported = re.findall(rb"^from (streamod\.[\w.]+) import", source, re.MULTILINE)
+    return hashlib.sha256(source + "".join(_digest(name.decode()) for name in imported).encode()).hexdigest()[:16]
+
+
+def _stack_array(_typing_context: Any, rows: Any, columns: Any) -> Any:
+    """A zeroed rows x columns array on the calling kernel's stack. Both sizes must be constants."""
+    if not (isinstance(rows, types.IntegerLiteral) and isinstance(columns, types.IntegerLiteral)):
+        return None
+    shape, array_type = (rows.literal_value, columns.literal_value), types.Array(types.float64, 2, "C")
+
+    def build(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size=shape[0] * shape[1])
+        cgutils.memset(builder, data, cgutils.intp_t(8 * shape[0] * shape[1]), 0)
+        array = make_array(array_type)(context, builder)
+        sizes, strides = [cgutils.intp_t(n) for n in shape], [cgutils.intp_t(8 * shape[1]), cgutils.intp_t(8)]
+        populate_array(array, data=data, shape=sizes, strides=strides, itemsize=8, meminfo=None)
+        return array._getvalue()
+
+    return array_type(rows, columns), build
+
+
+scratch: Callable[[int, int], Floats] = intrinsic(prefer_literal=True)(_stack_array)
+
+
+class _CompilingNotice(event.Listener):
+    """Says once why the first run is slow."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("streamod."):
+            self.said = True
+            log.warning("compiling the numerical kernels; this happens once and takes about a minute")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilingNotice())
