@@ -1,0 +1,56 @@
+"""The measurement models for many readings at once, given the satellites' motions."""
+
+import numpy as np
+
+from streamod.earth.sky import Sky, surroundings
+from streamod.kernels import Floats, Integers, Records, kernel
+from streamod.measurements.models import Observer, predict
+from streamod.measurements.motion import Motion, grounded
+from streamod.measurements.records import PREDICTION
+from streamod.measurements.station import site_position
+from streamod.vectors import ZERO, load
+
+
+def predict_all(
+    sky: Sky,
+    readings: Records,
+    kinds: Integers,
+    targets: Floats,
+    sites: Records,
+    site_indices: Integers,
+    observers: Floats | None = None,
+) -> Records:
+    """A `PREDICTION` for each reading. Motions are rows of position, velocity and acceleration.
+
+    `site_indices` [reading, 2] are the observer's and the second observer's, or -1 for one that is not a station.
+    """
+    out, targets = np.zeros(len(readings), PREDICTION), np.ascontiguousarray(targets)
+    watchers = targets if observers is None else np.ascontiguousarray(observers)
+    _predict_all(sky, readings, np.array(kinds), targets, watchers, sites, np.array(site_indices, order="C"), out)
+    return out
+
+
+@kernel
+def _predict_all(
+    sky: Sky,
+    readings: Records,
+    kinds: Integers,
+    targets: Floats,
+    observers: Floats,
+    sites: Records,
+    site_indices: Integers,
+    out: Records,
+) -> None:
+    for i, reading in enumerate(readings):
+        around = surroundings(sky, reading.time_ns)
+        first_site, other_site = sites[max(site_indices[i, 0], 0)], sites[max(site_indices[i, 1], 0)]
+        on_ground, first = site_indices[i, 0] >= 0, _motion(observers[i])
+        if on_ground:
+            first = grounded(site_position(first_site, ZERO, around), around.pole)
+        second = Observer(grounded(site_position(other_site, ZERO, around), around.pole), True, other_site)
+        predict(kinds[i], reading, around, _motion(targets[i]), Observer(first, on_ground, first_site), second, out[i])
+
+
+@kernel
+def _motion(row: Floats) -> Motion:
+    return Motion(load(row), load(row[3:]), load(row[6:]))

@@ -1,0 +1,198 @@
+"""What each type of measurement should read, with its partials. Biases and offsets are added by the caller.
+
+Partials leave out the derivatives of the light time and of the air, which change them by a part in ten thousand.
+"""
+
+from math import atan2, hypot, pi
+from typing import NamedTuple
+
+from streamod.earth.constants import EARTH_SPIN_RAD_S, LIGHT_SPEED_M_S
+from streamod.earth.frames import frame_axes
+from streamod.earth.sky import Surroundings
+from streamod.kernels import Record, kernel
+from streamod.measurements.motion import Motion, carried, position_after
+from streamod.measurements.records import AZEL, BEARING, DELAY, MAX_COMPONENTS, RADEC, RANGE, RANGE_RATE, STATE
+from streamod.measurements.station import horizon_axes, path_delay_m, refraction_rad
+from streamod.vectors import (
+    Axes,
+    Vector,
+    add,
+    add_scaled,
+    along,
+    cross,
+    dot,
+    load,
+    norm,
+    onto,
+    rtn_axes,
+    scaled,
+    store,
+    subtract,
+    unit,
+)
+
+# An instantaneous rate is the mean over this span: both rounding and curvature then stay under 0.01 mm/s.
+INSTANT_S = 0.01
+
+
+class Observer(NamedTuple):
+    motion: Motion
+    on_ground: bool
+    site: Record  # meaningless off the ground
+
+
+@kernel
+def predict(
+    kind: int, reading: Record, around: Surroundings, target: Motion, observer: Observer, second: Observer, out: Record
+) -> None:
+    """Fill `out`, a `PREDICTION`. Observers that the kind has no use for are ignored."""
+    for k in range(MAX_COMPONENTS):
+        out.value[k] = out.curvature_per_m2[k] = 0.0
+        for j in range(6):
+            out.by_target[k, j] = out.by_observer[k, j] = out.by_second_observer[k, j] = 0.0
+    if kind <= STATE:
+        _fix(reading, around, target, out)
+    elif kind == RANGE:
+        _range(reading, around, target, observer, out)
+    elif kind == RANGE_RATE:
+        _range_rate(reading, around, target, observer, out)
+    elif kind == AZEL:
+        _angles(horizon_axes(observer.site, around), target, observer, out)
+        out.value[1] += refraction_rad(observer.site, out.value[1])
+    elif kind == RADEC:
+        _angles(frame_axes(around, reading.frame)[0], target, observer, out)
+    elif kind == BEARING:
+        _bearing(target, observer, out)
+    elif kind == DELAY:
+        _delay(around, target, observer, second, out)
+
+
+@kernel
+def difference(kind: int, component: int, observed: float, predicted: float) -> float:
+    """Observed minus predicted, the short way round for an angle that wraps."""
+    if component == 0 and AZEL <= kind <= BEARING:
+        return (observed - predicted + pi) % (2 * pi) - pi
+    return observed - predicted
+
+
+@kernel
+def _fix(reading: Record, around: Surroundings, target: Motion, out: Record) -> None:
+    axes, spin = frame_axes(around, reading.frame)
+    store(out.value, onto(axes, target.position_m))
+    store(out.value[3:], onto(axes, subtract(target.velocity_m_s, cross(spin, target.position_m))))
+    for k in range(3):
+        store(out.by_target[k], axes[k])
+        store(out.by_target[3 + k], cross(spin, axes[k]))
+        store(out.by_target[3 + k, 3:], axes[k])
+
+
+@kernel
+def _leg(source: Motion, shift_s: float, receiver_m: Vector) -> tuple[Vector, float]:
+    """The line from a receiver to where the signal left `source`, and its light time; it arrives at `shift_s`."""
+    line_m, light_s = subtract(position_after(source, shift_s), receiver_m), 0.0
+    for _ in range(3):
+        light_s = norm(line_m) / LIGHT_SPEED_M_S
+        line_m = subtract(position_after(source, shift_s - light_s), receiver_m)
+    return line_m, norm(line_m) / LIGHT_SPEED_M_S
+
+
+@kernel
+def _air_m(observer: Observer, around: Surroundings, shift_s: float, direction: Vector) -> float:
+    if not observer.on_ground:
+        return 0.0
+    up = along(around.itrf, load(observer.site.north_east_up[2]))
+    up = add_scaled(up, EARTH_SPIN_RAD_S * shift_s, cross(around.pole, up))
+    return path_delay_m(observer.site, dot(up, direction))
+
+
+@kernel
+def _light_path(
+    one_way: bool, around: Surroundings, shift_s: float, target: Motion, observer: Observer
+) -> tuple[float, Vector, float]:
+    """The range `shift_s` after the reading's time, its gradient by the target's position, and the light time."""
+    receiver = observer.motion
+    if shift_s != 0:
+        target = carried(target, shift_s, False, around.pole)
+        receiver = carried(receiver, shift_s, observer.on_ground, around.pole)
+    down_m, down_s = _leg(target, 0.0, receiver.position_m)
+    range_m, direction = norm(down_m), unit(down_m)
+    air_m = _air_m(observer, around, shift_s, direction)
+    if not one_way:
+        up_m, _ = _leg(receiver, -down_s, add(receiver.position_m, down_m))
+        range_m, direction = (range_m + norm(up_m)) / 2, scaled(0.5, subtract(direction, unit(up_m)))
+    return range_m + air_m, direction, down_s
+
+
+@kernel
+def _set_partials(out: Record, component: int, by_position: Vector, by_velocity: Vector, light_s: float) -> None:
+    """For a quantity that depends on the line from the observer to the target."""
+    store(out.by_target[component], by_position)
+    store(out.by_target[component, 3:], add_scaled(by_velocity, -light_s, by_position))
+    store(out.by_observer[component], scaled(-1.0, by_position))
+    store(out.by_observer[component, 3:], scaled(-1.0, by_velocity))
+
+
+@kernel
+def _range(reading: Record, around: Surroundings, target: Motion, observer: Observer, out: Record) -> None:
+    range_m, direction, light_s = _light_path(reading.one_way, around, 0.0, target, observer)
+    out.value[0], out.curvature_per_m2[0] = range_m, 1 / range_m
+    _set_partials(out, 0, direction, (0.0, 0.0, 0.0), light_s)
+    if not reading.one_way:  # the uplink left two light times ago
+        store(out.by_observer[0, 3:], scaled(light_s, direction))
+
+
+@kernel
+def _range_rate(reading: Record, around: Surroundings, target: Motion, observer: Observer, out: Record) -> None:
+    span_s = max(reading.integration_s, INSTANT_S)
+    before_m, early, light_s = _light_path(reading.one_way, around, -span_s / 2, target, observer)
+    after_m, late, _ = _light_path(reading.one_way, around, span_s / 2, target, observer)
+    out.value[0] = (after_m - before_m) / span_s
+    out.curvature_per_m2[0] = 2 * norm(subtract(target.velocity_m_s, observer.motion.velocity_m_s)) / after_m**2
+    _set_partials(out, 0, scaled(1 / span_s, subtract(late, early)), scaled(0.5, add(late, early)), light_s)
+
+
+@kernel
+def _angles(axes: Axes, target: Motion, observer: Observer, out: Record) -> Vector:
+    """Longitude from the first axis towards the second, and latitude towards the third. Returns the line of sight."""
+    line_m, light_s = _leg(target, 0.0, observer.motion.position_m)
+    x, y, z = onto(axes, line_m)
+    range_m2 = dot(line_m, line_m)
+    # At the pole the longitude means nothing: its curvature, not a division by zero, takes away its weight.
+    across_m = max(hypot(x, y), 1e-9 * norm(line_m))
+    out.value[0], out.value[1] = atan2(y, x) % (2 * pi), atan2(z, hypot(x, y))
+    out.curvature_per_m2[0], out.curvature_per_m2[1] = 1 / across_m**2, 1 / (across_m * norm(line_m))
+    sideways = along(axes, scaled(1 / across_m**2, (-y, x, 0.0)))
+    upwards = along(axes, scaled(1 / range_m2, (-x * z / across_m, -y * z / across_m, across_m)))
+    _set_partials(out, 0, sideways, (0.0, 0.0, 0.0), light_s)
+    _set_partials(out, 1, upwards, (0.0, 0.0, 0.0), light_s)
+    return line_m
+
+
+@kernel
+def _bearing(target: Motion, observer: Observer, out: Record) -> None:
+    position_m, velocity_m_s = observer.motion.position_m, observer.motion.velocity_m_s
+    axes = rtn_axes(position_m, velocity_m_s)
+    radial, transverse, normal = axes
+    line_m = _angles((transverse, normal, radial), target, observer, out)
+    climb_m_s, ahead_m_s, _ = onto(axes, velocity_m_s)
+    for k in range(2):  # the axes turn with the observer's state
+        by_yaw, by_roll, by_pitch = onto(axes, cross(load(out.by_target[k]), line_m))
+        turning = add_scaled(scaled(by_pitch, transverse), -by_roll - by_yaw * climb_m_s / ahead_m_s, normal)
+        store(out.by_observer[k], add_scaled(load(out.by_observer[k]), 1 / norm(position_m), turning))
+        store(out.by_observer[k, 3:], scaled(by_yaw / ahead_m_s, normal))
+
+
+@kernel
+def _delay(around: Surroundings, target: Motion, observer: Observer, second: Observer, out: Record) -> None:
+    first_m, light_s = _leg(target, 0.0, observer.motion.position_m)
+    source_m, second_m, delay_s = add(observer.motion.position_m, first_m), first_m, 0.0
+    for _ in range(3):
+        second_m = subtract(source_m, position_after(second.motion, delay_s))
+        delay_s = (norm(second_m) - norm(first_m)) / LIGHT_SPEED_M_S
+    air_m = _air_m(second, around, 0.0, unit(second_m)) - _air_m(observer, around, 0.0, unit(first_m))
+    out.value[0] = delay_s + air_m / LIGHT_SPEED_M_S
+    gradient = scaled(1 / LIGHT_SPEED_M_S, subtract(unit(second_m), unit(first_m)))
+    out.curvature_per_m2[0] = 2 * norm(gradient) / norm(first_m)
+    _set_partials(out, 0, gradient, (0.0, 0.0, 0.0), light_s)
+    store(out.by_observer[0], scaled(1 / LIGHT_SPEED_M_S, unit(first_m)))
+    store(out.by_second_observer[0], scaled(-1 / LIGHT_SPEED_M_S, unit(second_m)))
