@@ -1,0 +1,242 @@
+"""The live filter: extended, in square-root form, gating each reading and watching its innovations for drift."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.dynamics.step import PATH_SHAPE, QUANTITIES, VALUE, evaluate
+from streamod.earth.sky import Sky
+from streamod.estimation.reference import FAILED, observe, step_members, step_transition
+from streamod.estimation.square_root import GATE, absorb, carry, chi_square, project, spread
+from streamod.estimation.system import ABSENT, OWN_COLUMNS, PATH_QUANTITY, System, step_noise
+from streamod.kernels import Floats, Integers, Record, Records, kernel, scratch
+from streamod.measurements.records import MAX_COMPONENTS, PREDICTION
+
+# Why `advance` returned.
+DONE, FULL, ALARM, ROUGH, CRASHED = range(5)
+
+# Innovations are averaged over about 3, 12 and 65 readings; each average is a standard normal while all is well.
+MEMORIES = (0.5, 0.85, 0.97)
+CLIP_SIGMAS, ALARM_SIGMAS = 4.0, 4.2
+ALARM_REJECTIONS = 2
+
+OUTCOME = np.dtype(
+    [
+        ("state", "f8", 6),
+        ("covariance", "f8", 21),
+        ("residual", "f8", MAX_COMPONENTS),
+        ("sigma", "f8", MAX_COMPONENTS),
+        ("accepted", "?"),
+    ],
+    align=True,
+)
+"""What one reading gave: its target's estimate after it, and its innovation."""
+
+PROGRESS = np.dtype(
+    [
+        ("node_ns", "i8"),
+        ("end_ns", "i8"),  # FAILED until the node's step has been taken
+        ("linear_m", "f8"),  # the position error up to which one linearisation will do
+        ("rough_patience", "i8"),  # readings to let pass before reporting more than that
+        ("rejections", "i8"),  # in a row
+    ],
+    align=True,
+)
+WATCH = np.dtype([("drift", "f8", (MAX_COMPONENTS, len(MEMORIES))), ("patience", "i8")], align=True)
+"""A channel's averaged innovations, and how many of its readings to let pass before the next alarm."""
+
+
+class LiveState(NamedTuple):
+    """The estimate at the current node is `reference + offset`, with covariance `root'root`."""
+
+    progress: Records
+    reference: Floats
+    offset: Floats
+    root: Floats
+    paths: Floats
+    watches: Records
+
+    @classmethod
+    def at(cls, system: System, node_ns: int, mean: Floats, root: Floats, linear_m: float) -> "LiveState":
+        progress = np.array([(node_ns, FAILED, linear_m, 0, 0)], PROGRESS)
+        paths, watches = np.zeros((len(system.bodies), *PATH_SHAPE)), np.zeros(len(system.channels), WATCH)
+        return cls(progress, mean.copy(), np.zeros_like(mean), root.copy(), paths, watches)
+
+    def copy(self) -> "LiveState":  # type: ignore[override]
+        return LiveState(*(array.copy() for array in self))
+
+
+class Workspace(NamedTuple):
+    predicted: Records
+    design: Floats
+    projected: Floats
+    transition: Floats
+    shocks: Floats
+    folding: Floats
+    vectors: Floats
+
+    @classmethod
+    def for_system(cls, system: System) -> "Workspace":
+        size = system.size
+        return cls(
+            np.zeros(1, PREDICTION),
+            np.zeros((MAX_COMPONENTS, size)),
+            np.zeros((MAX_COMPONENTS, size)),
+            np.zeros((system.orbit_size, system.dynamic_size)),
+            np.zeros((system.most_shocks, size)),
+            np.zeros((size, system.orbit_size + size + system.most_shocks)),
+            np.zeros((3, size)),
+        )
+
+
+@kernel
+def advance(
+    system: System,
+    sky: Sky,
+    state: LiveState,
+    work: Workspace,
+    readings: Records,
+    outcomes: Records,
+    nodes_ns: Integers,
+    references: Floats,
+) -> tuple[int, int, int]:
+    """Filter readings, noting each new node and its reference. Returns the readings and nodes done, and why it stopped.
+
+    A reading on channel `-1 - member` observes nothing: it only asks for that member's estimate at its time.
+    """
+    progress, nodes = state.progress[0], 0
+    target = scratch(6, QUANTITIES)
+    for index, reading in enumerate(readings):
+        while reading.time_ns >= progress.end_ns:
+            if progress.end_ns != FAILED:
+                if nodes == len(nodes_ns):
+                    return index, nodes, FULL
+                _next_node(system, state, work)
+                nodes_ns[nodes] = progress.node_ns
+                for column, value in enumerate(state.reference):
+                    references[nodes, column] = value
+                nodes += 1
+            progress.end_ns = step_members(system, sky, progress.node_ns, state.reference, state.paths)
+            if progress.end_ns == FAILED:
+                return index, nodes, CRASHED
+        verdict, member = DONE, -1 - reading.channel
+        if reading.channel >= 0:
+            verdict = _update(system, sky, state, work, reading, target, outcomes[index])
+            member = system.channels[reading.channel].member
+        else:
+            evaluate(
+                state.paths[member], progress.end_ns - progress.node_ns, reading.time_ns - progress.node_ns, target
+            )
+        _estimate(system, state, member, target, outcomes[index])
+        if verdict != DONE:
+            return index + 1, nodes, verdict
+    return len(readings), nodes, DONE
+
+
+@kernel
+def _next_node(system: System, state: LiveState, work: Workspace) -> None:
+    """Step the estimate to the next node, and make it the reference there."""
+    progress, arrival, decay, variance = state.progress[0], work.vectors[0], work.vectors[1], work.vectors[2]
+    step_transition(system, state.paths, progress.end_ns - progress.node_ns, arrival, work.transition)
+    shocks = step_noise(system, progress.node_ns, progress.end_ns, decay, variance, work.shocks)
+    carry(state.offset, work.transition, decay, work.folding[0])
+    spread(state.root, work.transition, decay, variance, work.shocks[:shocks], work.folding)
+    for column in range(len(state.offset)):
+        carried = arrival[column] if column < len(work.transition) else decay[column] * state.reference[column]
+        state.reference[column], state.offset[column] = carried + state.offset[column], 0.0
+    progress.node_ns = progress.end_ns
+
+
+@kernel
+def _update(
+    system: System, sky: Sky, state: LiveState, work: Workspace, reading: Record, target: Floats, outcome: Record
+) -> int:
+    progress, channel, predicted = state.progress[0], system.channels[reading.channel], work.predicted[0]
+    rows = scratch(2, MAX_COMPONENTS)
+    residuals, variances = rows[0], rows[1]
+    node_ns, end_ns = progress.node_ns, progress.end_ns
+    observe(
+        system, sky, reading, node_ns, end_ns, state.reference, state.paths, target, predicted, work.design, residuals
+    )
+    doubt_m2 = _doubt_m2(state, channel.member) + _doubt_m2(state, channel.observer_member)
+    for k in range(channel.size):
+        # What the linearisation leaves out counts as noise, which keeps a poor first guess from being over-corrected.
+        bending = predicted.curvature_per_m2[k] * doubt_m2
+        variances[k] = reading.sigma[k] ** 2 * system.noises[channel.noises[k]].variance + bending**2 / 2
+        outcome.sigma[k] = sqrt(variances[k] + project(state.root, work.design[k], work.projected[k]))
+        outcome.residual[k] = residuals[k] - _dot(work.design[k], state.offset)
+    outcome.accepted = chi_square(work.projected, variances, outcome.residual, channel.size) <= GATE[channel.size]
+    if outcome.accepted:
+        gain = work.vectors[0]
+        for k in range(channel.size):
+            if k > 0:
+                project(state.root, work.design[k], work.projected[k])
+            innovation = residuals[k] - _dot(work.design[k], state.offset)
+            absorb(state.root, work.projected[k], variances[k], gain)
+            for column in range(len(gain)):
+                state.offset[column] += gain[column] * innovation
+    progress.rough_patience -= 1
+    if _watch(progress, state.watches[reading.channel], channel.size, outcome):
+        return ALARM
+    return ROUGH if outcome.accepted and doubt_m2 > progress.linear_m**2 and progress.rough_patience < 0 else DONE
+
+
+@kernel
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total
+
+
+@kernel
+def _doubt_m2(state: LiveState, member: int) -> float:
+    """The mean square distance between a member and its reference."""
+    total = 0.0
+    if member != ABSENT:
+        for column in range(6 * member, 6 * member + 3):
+            total += state.offset[column] ** 2
+            for j in range(column, len(state.root)):
+                total += state.root[j, column] ** 2
+    return total
+
+
+@kernel
+def _watch(progress: Record, watch: Record, size: int, outcome: Record) -> bool:
+    """Whether the innovations, rejected ones included, have stopped looking like noise."""
+    progress.rejections = 0 if outcome.accepted else progress.rejections + 1
+    alarming = progress.rejections >= ALARM_REJECTIONS
+    for k in range(size):
+        sigmas = outcome.residual[k] / outcome.sigma[k]
+        clipped = sigmas if abs(sigmas) < CLIP_SIGMAS else (CLIP_SIGMAS if sigmas > 0 else -CLIP_SIGMAS)
+        for span, memory in enumerate(MEMORIES):
+            watch.drift[k, span] = memory * watch.drift[k, span] + sqrt(1 - memory**2) * clipped
+            alarming |= abs(watch.drift[k, span]) > ALARM_SIGMAS
+    watch.patience -= 1
+    return alarming and watch.patience < 0  # type: ignore[no-any-return]
+
+
+@kernel
+def _estimate(system: System, state: LiveState, member: int, evaluated: Floats, outcome: Record) -> None:
+    partials, sums = scratch(OWN_COLUMNS, 8), scratch(7, 8)
+    own, line = system.own_columns[member], sums[6]
+    count = OWN_COLUMNS - (own[OWN_COLUMNS - 1] == ABSENT)
+    for axis in range(6):
+        outcome.state[axis] = evaluated[axis, VALUE]
+        for k in range(count):
+            partials[k, axis] = evaluated[axis, PATH_QUANTITY[k]]
+            outcome.state[axis] += partials[k, axis] * state.offset[own[k]]
+    for j in range(own[0], len(state.root)):
+        for axis in range(8):
+            line[axis] = 0.0
+        for k in range(count):
+            entry = state.root[j, own[k]]
+            for axis in range(8):
+                line[axis] += partials[k, axis] * entry
+        for a in range(6):
+            for b in range(8):
+                sums[a, b] += line[a] * line[b]
+    for a in range(6):
+        for b in range(a + 1):
+            outcome.covariance[a * (a + 1) // 2 + b] = sums[a, b]

@@ -1,0 +1,158 @@
+"""The reference orbit's side of a filter: one step of every member, and a reading's equations within that step.
+
+The state is defined at the step's start, its node. A reading anywhere in the step is tied to the node through the
+interpolated state transition matrix, so the forces are evaluated once a step however fast the readings come.
+"""
+
+from math import cos, sin
+
+from streamod.dynamics.step import QUANTITIES, VALUE, Offsets, evaluate, step_end_ns, take_step
+from streamod.dynamics.thrust import clip_step
+from streamod.earth.sky import Sky, Surroundings, surroundings
+from streamod.estimation.system import ABSENT, CD, CR, DENSITY, MU, OWN_COLUMNS, PATH_QUANTITY, PUSH, System
+from streamod.kernels import Floats, Record, kernel, scratch
+from streamod.measurements.models import Observer, difference, predict
+from streamod.measurements.motion import Motion, grounded
+from streamod.measurements.station import site_position
+from streamod.vectors import ZERO, dot, load, norm, onto, rtn_axes
+
+FAILED = -(2**62)
+
+
+@kernel
+def step_members(system: System, sky: Sky, node_ns: int, reference: Floats, paths: Floats) -> int:
+    """Fill each member's path from the node. Returns the step's end, or FAILED."""
+    end_ns = -FAILED
+    for member, satellite in enumerate(system.bodies):
+        state = reference[6 * member :]
+        end_ns = min(end_ns, step_end_ns(satellite, node_ns, load(state), load(state[3:])))
+    end_ns = clip_step(system.thrust, node_ns, end_ns)
+    for member, satellite in enumerate(system.bodies):
+        own = system.own_columns[member]
+        offsets = Offsets(
+            reference[own[CD]] + reference[own[DENSITY]],
+            reference[own[CR]],
+            load(reference[own[PUSH] :]),
+            0.0 if own[MU] == ABSENT else reference[own[MU]],
+        )
+        state, path = reference[6 * member :], paths[member]
+        if not take_step(satellite, member, system.field, sky, system.thrust, offsets, node_ns, end_ns, state, path):
+            return FAILED
+    return end_ns
+
+
+@kernel
+def step_transition(system: System, paths: Floats, step_ns: int, arrival: Floats, transition: Floats) -> None:
+    """Where the orbits end the step, and how that depends on the state at its node."""
+    end = scratch(6, QUANTITIES)
+    for member in range(len(paths)):
+        evaluate(paths[member], step_ns, step_ns, end)
+        for axis in range(6):
+            row = transition[6 * member + axis]
+            for column in range(len(row)):
+                row[column] = 0.0
+            add_partials(system, member, end[axis], row)
+            arrival[6 * member + axis] = end[axis, VALUE]
+
+
+@kernel
+def add_partials(system: System, member: int, by_quantity: Floats, row: Floats) -> None:
+    """Add partials by a path's quantities to a row over the state's columns."""
+    for k in range(OWN_COLUMNS):
+        column = system.own_columns[member, k]
+        if column != ABSENT:
+            row[column] += by_quantity[PATH_QUANTITY[k]]
+
+
+@kernel
+def observe(
+    system: System,
+    sky: Sky,
+    reading: Record,
+    node_ns: int,
+    end_ns: int,
+    reference: Floats,
+    paths: Floats,
+    target: Floats,
+    predicted: Record,
+    design: Floats,
+    residuals: Floats,
+) -> None:
+    """A reading's residuals against the reference, and their rows. `target` gets its member's evaluated path."""
+    channel, around = system.channels[reading.channel], surroundings(sky, reading.time_ns)
+    step_ns, elapsed_ns = end_ns - node_ns, reading.time_ns - node_ns
+    motion = _motion(paths[channel.member], step_ns, elapsed_ns, target)
+    watcher = scratch(6, QUANTITIES)
+    first = other = motion
+    first_site, other_site = system.sites[max(channel.sites[0], 0)], system.sites[max(channel.sites[1], 0)]
+    if channel.observer_member != ABSENT:
+        first = _motion(paths[channel.observer_member], step_ns, elapsed_ns, watcher)
+    elif channel.sites[0] != ABSENT:
+        first = _station(first_site, channel.site_columns[0], reference, around)
+    if channel.sites[1] != ABSENT:
+        other = _station(other_site, channel.site_columns[1], reference, around)
+    observer, second = Observer(first, channel.sites[0] != ABSENT, first_site), Observer(other, True, other_site)
+    predict(channel.kind, reading, around, motion, observer, second, predicted)
+
+    for k in range(channel.size):
+        row = design[k]
+        for column in range(len(row)):
+            row[column] = 0.0
+        # Errors of the sensor enter linearly, so their rows also give their values.
+        _add_sensor_errors(channel, k, reading.time_ns, motion, predicted, row)
+        value = predicted.value[k] + channel.bias[k]
+        for column in range(len(row)):
+            value += row[column] * reference[column]
+        residuals[k] = difference(channel.kind, k, reading.value[k], value)
+        _chain(system, channel.member, predicted.by_target[k], target, row)
+        if channel.observer_member != ABSENT:
+            _chain(system, channel.observer_member, predicted.by_observer[k], watcher, row)
+        _add_site_partials(channel.site_columns[0], predicted.by_observer[k], around, row)
+        _add_site_partials(channel.site_columns[1], predicted.by_second_observer[k], around, row)
+        if channel.fix_error_column != ABSENT and k < 3:  # a fix is linear, but a wide error bends with the orbit
+            predicted.curvature_per_m2[k] = 1 / norm(motion.position_m)
+
+
+@kernel
+def _motion(path: Floats, step_ns: int, elapsed_ns: int, out: Floats) -> Motion:
+    acceleration_m_s2 = evaluate(path, step_ns, elapsed_ns, out)
+    position_m = out[0, VALUE], out[1, VALUE], out[2, VALUE]
+    return Motion(position_m, (out[3, VALUE], out[4, VALUE], out[5, VALUE]), acceleration_m_s2)
+
+
+@kernel
+def _station(site: Record, column: int, reference: Floats, around: Surroundings) -> Motion:
+    offset_m = ZERO if column == ABSENT else load(reference[column:])
+    return grounded(site_position(site, offset_m, around), around.pole)
+
+
+@kernel
+def _add_sensor_errors(channel: Record, k: int, time_ns: int, target: Motion, predicted: Record, row: Floats) -> None:
+    if channel.bias_columns[k] != ABSENT:
+        row[channel.bias_columns[k]] = 1.0
+    if channel.fix_error_column != ABSENT and k < 3:
+        shares = onto(rtn_axes(target.position_m, target.velocity_m_s), load(predicted.by_target[k]))
+        for axis in range(3):
+            row[channel.fix_error_column + axis] = shares[axis]
+    for wave in range(channel.wave_count):
+        phase_rad = channel.waves_rad_s[wave] * (time_ns - channel.wave_origins_ns[wave]) * 1e-9
+        column = channel.wave_columns[wave] + 2 * k
+        row[column], row[column + 1] = cos(phase_rad), sin(phase_rad)
+
+
+@kernel
+def _chain(system: System, member: int, by_state: Floats, evaluated: Floats, row: Floats) -> None:
+    by_quantity = scratch(1, QUANTITIES)[0]
+    for axis in range(6):
+        for q in range(QUANTITIES):
+            by_quantity[q] += by_state[axis] * evaluated[axis, q]
+    add_partials(system, member, by_quantity, row)
+
+
+@kernel
+def _add_site_partials(column: int, by_state: Floats, around: Surroundings, row: Floats) -> None:
+    if column == ABSENT:
+        return
+    for axis in range(3):
+        moved = grounded(around.itrf[axis], around.pole)
+        row[column + axis] += dot(load(by_state), moved.position_m) + dot(load(by_state[3:]), moved.velocity_m_s)

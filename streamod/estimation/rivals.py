@@ -1,0 +1,101 @@
+"""What else could have upset the residuals, scored like a burn: a sensor gone wrong, a change in drag, or a leak."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.estimation.evidence import regress
+from streamod.estimation.response import Response
+from streamod.estimation.solver import Solution
+from streamod.estimation.system import CD, DENSITY, KICK, MU, PUSH
+from streamod.kernels import Records
+
+FAULTS_PER_S, FAULT_SIGMAS = 1 / 86_400, np.geomspace(1, 1e6, 13)
+STORMS_PER_S, STORM_SHARES = 1 / (5 * 86_400), np.array([0.5, 1.0, 2.0, 4.0])  # of the drag before
+LEAK_ODDS, LEAKS_M_S2 = 0.01, (3e-7, 5e-6)  # a push that has been there all along: outgassing, or a leaking valve
+_ONSETS = 12
+
+
+class Rival(NamedTuple):
+    """An explanation, and what the filter must be given to allow for it."""
+
+    score: float
+    kicks: Records | None = None
+    noises: Records | None = None
+
+
+def sensor_fault(solution: Solution, response: Response, channels: list[int]) -> Rival:
+    """The best case for a lasting jump in the bias of some `channels`, which belong to one observer."""
+    readings, rows = solution.problem.readings, solution.model.rows
+    theirs = np.isin(readings["channel"], channels)
+    epochs_s = np.unique(response.seconds(readings["time_ns"][theirs]))
+    # A fault may date from the last few readings, from the start of a pass, or from where the rejections began.
+    counts_back = np.geomspace(1, len(epochs_s), _ONSETS).round().astype(int)
+    after_gaps = np.argsort(np.diff(epochs_s, prepend=-np.inf))[-3:]
+    onsets_s = np.union1d(epochs_s[-counts_back], epochs_s[after_gaps])
+    kinds = np.unique((readings["channel"][rows.readings] * 8 + rows.components)[theirs[rows.readings]])
+    pattern = (readings["channel"][rows.readings] * 8 + rows.components)[:, None] == kinds
+    pattern = pattern * np.sqrt(solution.run.variances)[:, None]
+
+    def scores_at(onsets_s: np.ndarray) -> np.ndarray:
+        columns = (response.times_s[:, None] >= onsets_s)[:, :, None] * pattern[:, None, :]
+        columns = response.whitened(columns).reshape(columns.shape).transpose(1, 0, 2)
+        return regress(columns.mT @ columns, response.data @ columns, FAULT_SIGMAS, np.ones(len(kinds))).scores
+
+    for _ in range(4):  # close in on the very reading
+        scores = scores_at(onsets_s)
+        best = int(np.argmin(scores))
+        onset_s, score = onsets_s[best], float(scores[best])
+        low, high = np.searchsorted(epochs_s, onsets_s[[max(best - 1, 0), min(best + 1, len(onsets_s) - 1)]])
+        if high - low <= 2 or score > 0:
+            break
+        onsets_s = np.union1d(epochs_s[np.linspace(low, high, _ONSETS).round().astype(int)], [onset_s])
+    unseen_s = onset_s - epochs_s[epochs_s < onset_s].max(initial=min(0.0, onset_s - 1))
+    return Rival(score - 2 * np.log(min(FAULTS_PER_S * unseen_s, 0.1)))
+
+
+def drag_change(solution: Solution, member: int) -> Rival:
+    """The best case for a sudden and lasting change in drag."""
+    found, own, steps = solution.disturbances, solution.system.own_columns[member], solution.model.steps
+    states = steps.references + solution.run.filtered_means
+    nominal = solution.system.bodies[member]["cd"]
+    cd = max(nominal + states[0, own[CD]] + states[0, own[DENSITY]], 0.3 * nominal, 1e-3)
+    information, scores = found.jump_information[:, own[CD], None, None], found.jump_scores[:, own[CD], None]
+    change = regress(information, scores, cd * STORM_SHARES, np.ones(1))
+    by_node = np.where(change.coefficients[:, 0] > -1.5 * cd, change.scores, np.inf)  # drag cannot become thrust
+    odds = STORMS_PER_S * np.diff(steps.nodes_ns) * 1e-9
+    best = int(np.argmin(by_node))
+    score = by_node[best] - 2 * np.log(odds @ np.exp((by_node[best] - by_node) / 2)) if by_node[best] < 0 else np.inf
+    sigmas = np.zeros(MU)
+    sigmas[CD] = max(change.scales[best], abs(change.coefficients[best, 0]))
+    return Rival(float(score), np.array([(member, steps.nodes_ns[best + 1], sigmas)], KICK))
+
+
+def leak(solution: Solution, member: int) -> Rival:
+    """The best case for an unknown push far stronger than tuning has found so far."""
+    system, best = solution.system, Rival(np.inf)
+    index = system.column_noises[system.own_columns[member, PUSH]]
+    for sigma_m_s2 in LEAKS_M_S2:
+        if (growth := sigma_m_s2**2 / system.noises["variance"][index]) < 10:
+            continue
+        noises, kicks = system.noises.copy(), np.zeros(3, KICK)
+        noises["variance"][index] = sigma_m_s2**2
+        kicks["member"], kicks["time_ns"] = member, solution.model.steps.nodes_ns[1]
+        kicks["sigmas"][:, PUSH:] = sigma_m_s2 * np.eye(3)
+        leaking = system._replace(noises=noises, kicks=np.concatenate([system.kicks, kicks], dtype=KICK))
+        gain = solution.run.deviance() - replace(solution, system=leaking).run.deviance()
+        score = system.noises["evidence"][index] * np.log(growth) - 2 * np.log(LEAK_ODDS) - gain
+        best = min(best, Rival(float(score), kicks, noises), key=lambda rival: rival.score)
+    return best
+
+
+def strongest_impulse(solution: Solution, member: int, after_ns: int) -> tuple[float, int]:
+    """The largest chi-square that a jump in a member's velocity at any node would remove, and that node."""
+    found, nodes_ns = solution.disturbances, solution.model.steps.nodes_ns[1:]
+    scores = found.jump_scores[:, 6 * member + 3 : 6 * member + 6]
+    information = found.velocity_information[:, member]
+    floor = 1e-9 * np.trace(information, axis1=1, axis2=2)[:, None, None] + 1e-4  # keeps the inverse in hand
+    gains = np.einsum("ki,ki->k", scores, np.linalg.solve(information + floor * np.eye(3), scores[..., None])[..., 0])
+    best = int(np.argmax(gains * (nodes_ns > after_ns)))
+    return float(gains[best] * (nodes_ns[best] > after_ns)), int(nodes_ns[best])

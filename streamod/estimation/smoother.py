@@ -1,0 +1,85 @@
+"""The Rauch-Tung-Striebel smoother, on a sweep's square roots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.estimation.linear import LinearModel
+from streamod.estimation.square_root import project
+from streamod.estimation.sweep import Sweep, carry_back
+from streamod.estimation.system import ABSENT, PATH_QUANTITY, System
+from streamod.kernels import Floats, Integers, kernel
+
+
+class Hindsight(NamedTuple):
+    states: Floats
+    covariances: Floats
+
+
+def smoothed_offsets(model: LinearModel, run: Sweep) -> Floats:
+    """[node, column]: the state given every row, less the reference."""
+    offsets = run.filtered_means.copy()
+    _smooth(model, run, offsets, np.empty((2, offsets.shape[1])))
+    return offsets
+
+
+def smoothed_covariances(model: LinearModel, run: Sweep) -> Floats:
+    """[node, column, column], as a sum of squares, so that it stays positive however wide the prior was."""
+    noise, (count, size) = run.noise, run.filtered_means.shape
+    transitions = noise.decays[:-1, :, None] * np.eye(size)
+    orbit_size, dynamic_size = model.steps.transitions.shape[1:]
+    transitions[:, :orbit_size, :dynamic_size] = model.steps.transitions[:-1]
+    before, after = run.filtered_roots[:-1], run.predicted_roots[1:]
+    carried = before @ transitions.mT
+    gains_t = np.linalg.solve(after, np.linalg.solve(after.mT, carried.mT) @ before)
+    unexplained, noisy = before - carried @ gains_t, np.sqrt(noise.variances[:-1, :, None]) * gains_t
+    covariances = np.empty((count, size, size))
+    covariances[:-1] = unexplained.mT @ unexplained + noisy.mT @ noisy
+    covariances[-1] = run.filtered_roots[-1].T @ run.filtered_roots[-1]
+    for k in np.flatnonzero(np.diff(noise.first_shocks[:-1])):
+        shocked = noise.shocks[noise.first_shocks[k] : noise.first_shocks[k + 1]] @ gains_t[k]
+        covariances[k] += shocked.T @ shocked
+    for k in range(count - 2, -1, -1):
+        covariances[k] += gains_t[k].T @ covariances[k + 1] @ gains_t[k]
+    return covariances
+
+
+def orbit_at(
+    system: System,
+    model: LinearModel,
+    offsets: Floats,
+    member: int,
+    times_ns: Integers,
+    covariances: Floats | None = None,
+) -> Hindsight:
+    """A member's state at any times in the model's span, and its covariance if the nodes' are given."""
+    samples, present = model.steps.trajectory(member).sample(times_ns), system.own_columns[member] != ABSENT
+    own, partials = system.own_columns[member][present], samples.partials[:, :, np.array(PATH_QUANTITY)[present]]
+    states = samples.states + np.einsum("tij,tj->ti", partials, offsets[:, own][samples.steps])
+    if covariances is None:
+        return Hindsight(states, np.empty((0, 6, 6)))
+    spread = partials @ covariances[:, own[:, None], own][samples.steps] @ partials.mT
+    return Hindsight(states, (spread + spread.mT) / 2)
+
+
+@kernel
+def _smooth(model: LinearModel, run: Sweep, offsets: Floats, work: Floats) -> None:
+    size, pull, other = offsets.shape[1], work[0], work[1]
+    for k in range(len(offsets) - 2, -1, -1):
+        after, before = run.predicted_roots[k + 1], run.filtered_roots[k]
+        for j in range(size):
+            pull[j] = offsets[k + 1, j] - run.predicted_means[k + 1, j]
+        for j in range(size - 1, -1, -1):  # divide by the predicted covariance, one triangle at a time
+            pull[j] /= after[j, j]
+            for i in range(j):
+                pull[i] -= after[j, i] * pull[j]
+        for j in range(size):
+            total = pull[j]
+            for i in range(j):
+                total -= after[j, i] * pull[i]
+            pull[j] = total / after[j, j]
+        carry_back(pull, model.steps.transitions[k], run.noise.decays[k], other)
+        project(before, pull, other)
+        for j in range(size):
+            for i in range(j + 1):
+                offsets[k, i] += before[j, i] * other[j]

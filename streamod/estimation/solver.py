@@ -1,0 +1,177 @@
+"""The best orbit for a span of readings: an iterated smoother that relinearises, screens and, if asked, tunes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.dynamics.propagator import PropagationError
+from streamod.earth.sky import Almanac
+from streamod.estimation.linear import Guide, LinearModel, linearise, process_noise
+from streamod.estimation.smoother import smoothed_offsets
+from streamod.estimation.square_root import GATE
+from streamod.estimation.sweep import Disturbances, Sweep, disturbances, sweep
+from streamod.estimation.system import System
+from streamod.estimation.tuning import prior_deviance, retuned
+from streamod.kernels import Flags, Floats, Records
+
+MOST_LINEARISATIONS = 12
+MOST_ROUNDS = 10
+SETTLED_LOG_VARIANCE = 0.25
+TAU_FACTOR = 1.8
+
+
+class Prior(NamedTuple):
+    node_ns: int
+    mean: Floats
+    root: Floats
+
+
+class Problem(NamedTuple):
+    almanac: Almanac
+    prior: Prior
+    readings: Records
+    end_ns: int
+    linear_m: float  # the position error up to which one linearisation will do
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One linearisation of a problem, with one choice of noises and of the readings to use."""
+
+    problem: Problem
+    system: System
+    model: LinearModel
+    used: Flags
+
+    @cached_property
+    def run(self) -> Sweep:
+        rows, prior = self.model.rows, self.problem.prior
+        bending = rows.curvatures_per_m2 * (self.problem.linear_m / 10) ** 2  # matters only beside a zenith or a pole
+        variances = rows.stated_variances * self.system.noises["variance"][rows.noises] + bending**2
+        noise = process_noise(self.system, self.model.steps.nodes_ns)
+        return sweep(self.model, noise, prior.mean, prior.root, variances, self.used[rows.readings])
+
+    @cached_property
+    def disturbances(self) -> Disturbances:
+        return disturbances(self.model, self.run)
+
+    @cached_property
+    def offsets(self) -> Floats:
+        return smoothed_offsets(self.model, self.run)
+
+    @cached_property
+    def gates(self) -> Floats:
+        return np.array(GATE)[self.system.channels["size"][self.problem.readings["channel"]]]
+
+    @cached_property
+    def surprises(self) -> Floats:
+        """Each reading's chi-square against the orbit from all the others, as a share of its gate."""
+        squares = self.disturbances.row_scores**2 / self.disturbances.row_information
+        return np.asarray(np.bincount(self.model.rows.readings, squares, len(self.used)) / self.gates)
+
+    @property
+    def guide(self) -> Guide:
+        return Guide(self.model.steps.nodes_ns[:-1], self.model.steps.references + self.offsets)
+
+    @property
+    def correction_m(self) -> float:
+        """How far the smoothed orbits are from the ones that they were linearised about."""
+        orbits = self.offsets[:, : self.system.orbit_size].reshape(-1, 6)
+        return float(np.sqrt(np.square(orbits[:, :3]).sum(axis=1).max()))
+
+    @property
+    def converged(self) -> bool:
+        return self.correction_m <= self.problem.linear_m
+
+    @cached_property
+    def cost(self) -> float:
+        """Minus twice the log-likelihood, with a reading that is left out costing what one at its gate would."""
+        left_out = self.gates[~self.used].sum() + np.log(self.run.variances[~self.run.used]).sum()
+        return float(self.run.deviance() + left_out)
+
+
+def linearised(problem: Problem, system: System, guide: Guide, used: Flags) -> Solution:
+    prior = problem.prior
+    model = linearise(system, problem.almanac, prior.node_ns, prior.mean, guide, problem.readings, problem.end_ns)
+    return Solution(problem, system, model, used)
+
+
+def solve(problem: Problem, system: System, guide: Guide, used: Flags) -> Solution:
+    """Gauss-Newton from `guide`. Raises `PropagationError` if no orbit comes of it; may not have `converged`."""
+    return improved(linearised(problem, system, guide, used), tune=False)
+
+
+def improved(solution: Solution, *, tune: bool) -> Solution:
+    for _ in range(MOST_LINEARISATIONS):
+        if solution.converged:  # before that, the linearisation's errors would pass for gross ones
+            solution = _screened(solution, tune)
+            if solution.converged:
+                break
+        solution = _relinearised(solution)
+    return solution
+
+
+def _relinearised(solution: Solution) -> Solution:
+    steps = solution.model.steps
+    if not np.isfinite(solution.correction_m):
+        raise PropagationError
+    for share in (1.0, 0.25, 0.05):
+        guide = Guide(steps.nodes_ns[:-1], steps.references + share * solution.offsets)
+        try:
+            return linearised(solution.problem, solution.system, guide, solution.used)
+        except PropagationError:
+            continue
+    raise PropagationError
+
+
+def _screened(solution: Solution, tune: bool) -> Solution:
+    """Repeat until the verdicts on the readings, and the noises if they are being tuned, have settled."""
+    taus_tried = not tune
+    for _ in range(MOST_ROUNDS):
+        used, system, settled = _verdicts(solution), solution.system, True
+        if tune:
+            noises = retuned(system, solution.model, solution.run, solution.disturbances)
+            growth = np.log(noises["variance"] / system.noises["variance"])
+            settled = np.abs(growth).max() < SETTLED_LOG_VARIANCE
+            if growth.max() > 1:  # what looks gross may only be noise that is about to be allowed for
+                used |= solution.used
+            system = system._replace(noises=noises)
+        settled &= np.array_equal(used, solution.used)
+        if tune or not settled:
+            solution = replace(solution, system=system, used=used)
+        if settled and not taus_tried:
+            taus_tried, before, solution = True, solution, _with_better_taus(solution)
+            settled = solution is before
+        if settled:
+            break
+    return solution
+
+
+def _verdicts(solution: Solution) -> Flags:
+    """Drop only the worst of each neighbourhood: a gross error makes the readings around it look bad too."""
+    surprises, used = solution.surprises, solution.used
+    if not len(used):
+        return used
+    in_use = np.where(used, surprises, 0.0)
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(in_use, 3), 7).max(axis=1)
+    worst = (in_use > max(1.0, in_use.max() / 4)) & (in_use >= nearby)
+    return np.asarray(np.where(used, ~worst, surprises < 1))
+
+
+def _with_better_taus(solution: Solution) -> Solution:
+    def cost(candidate: Solution) -> float:
+        return candidate.run.deviance() + prior_deviance(candidate.system.noises)
+
+    noises = solution.system.noises
+    for default_tau_s in np.unique(noises["default_tau_s"][noises["tune_tau"] & (noises["evidence"] > 10)]):
+        alike = noises["tune_tau"] & (noises["default_tau_s"] == default_tau_s)
+        for factor in (TAU_FACTOR, 1 / TAU_FACTOR):
+            trial = solution.system.noises.copy()
+            trial["tau_s"][alike] *= factor
+            candidate = replace(solution, system=solution.system._replace(noises=trial))
+            if cost(candidate) < cost(solution):
+                solution = candidate
+                break
+    return solution
