@@ -1,0 +1,76 @@
+"""What physics leads one to expect of the errors before any data: every default of the filter, with its reason.
+
+The noise levels are only where tuning starts (see `streamod.estimation.tuning`).
+"""
+
+from dataclasses import dataclass
+from math import hypot, sqrt
+
+from streamod.dynamics.two_body import period_s, size_and_perigee_m
+from streamod.earth.constants import EARTH_RADIUS_M, SOLAR_PRESSURE_PA
+from streamod.engine.config import ObjectConfig
+from streamod.kernels import Floats
+
+DAY_S = 86_400.0
+
+# A satellite of unknown build; real ones run from a fifth of this to three times it.
+TYPICAL_AREA_M2_KG = 0.01
+UNKNOWN_AREA_SIGMA_SHARE = 2.0
+
+# Without the day's solar indices, density is known to a factor of two, and drifts with the Sun's activity.
+CD_SIGMA_SHARE, CD_DRIFT_SHARE_PER_ROOT_DAY = 1.0, 0.2
+# Within an orbit, empirical atmospheres miss by some 15% (Picone et al. 2002).
+DENSITY_SIGMA_SHARE, DENSITY_TAU_PERIODS = 0.15, 0.5
+CR_SIGMA_SHARE, CR_DRIFT_SHARE_PER_ROOT_DAY = 0.3, 0.02
+# A satellite is no sphere: part of the light's push goes in other directions, and changes with attitude.
+SIDEWAYS_LIGHT_SHARE, PUSH_TAU_PERIODS = 0.05, 1.0
+# Ocean tides and the field's changes in time pull about this hard just above the ground, in waves of low degree.
+TIDAL_M_S2, TIDAL_TAU_PERIODS = 5e-8, 0.05
+
+# A receiver's errors come half from noise, and half from the ionosphere and the satellites in view, which last minutes.
+FIX_ERROR_SHARE, FIX_ERROR_TAU_S = 0.7, 500.0
+
+_LARGEST_SIZE_M = 2e8  # an orbit larger than this, or open, is given the time scales of this one
+
+
+@dataclass(frozen=True)
+class Member:
+    """An object in a track, and the scale of its orbit."""
+
+    name: str
+    size_m: float
+    perigee_m: float
+
+    @classmethod
+    def of(cls, name: str, state: Floats) -> "Member":
+        size_m, perigee_m = size_and_perigee_m(state)
+        size_m = min(max(size_m, EARTH_RADIUS_M), _LARGEST_SIZE_M)
+        return cls(name, size_m, min(max(perigee_m, EARTH_RADIUS_M), size_m))
+
+    @property
+    def period_s(self) -> float:
+        return period_s(self.size_m)
+
+    @property
+    def tidal_m_s2(self) -> float:
+        return TIDAL_M_S2 * (EARTH_RADIUS_M / sqrt(self.size_m * self.perigee_m)) ** 4
+
+    def white_noise_m2_s3(self) -> float:
+        return 2 * self.tidal_m_s2**2 * TIDAL_TAU_PERIODS * self.period_s
+
+    def push_sigma_m_s2(self, facts: ObjectConfig) -> float:
+        return hypot(SIDEWAYS_LIGHT_SHARE * SOLAR_PRESSURE_PA * facts.cr * area_m2_kg(facts), 0.3 * self.tidal_m_s2)
+
+
+def area_m2_kg(facts: ObjectConfig) -> float:
+    return TYPICAL_AREA_M2_KG if facts.area_m2 is None or facts.mass_kg is None else facts.area_m2 / facts.mass_kg
+
+
+def negligible_force_m_s2(precision_m: float) -> float:
+    """The part of the gravity field that may be left out. It acts in fast waves, so it moves an orbit very little."""
+    return 1e-8 * min(max(precision_m, 0.3), 30.0)
+
+
+def linear_m(precision_m: float) -> float:
+    """The position error whose square, over a slant range of 1,000 km, is a hundredth of the data's precision."""
+    return sqrt(1e4 * precision_m)

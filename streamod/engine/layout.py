@@ -1,0 +1,235 @@
+"""Names and lays out everything that a track estimates, and builds the `System` that the kernels read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.dynamics.forces import BODY, body
+from streamod.dynamics.gravity import field_table
+from streamod.dynamics.thrust import NO_THRUST
+from streamod.earth.constants import EARTH_RADIUS_M, LIGHT_SPEED_M_S
+from streamod.engine import expectations as expect
+from streamod.engine.expectations import Member
+from streamod.engine.sensors import Sensor
+from streamod.engine.world import World, station_position_m
+from streamod.estimation.solver import Prior
+from streamod.estimation.square_root import triangular_root
+from streamod.estimation.system import ABSENT, CHANNEL, KICK, MU, NOISE, OWN_COLUMNS, WANDER, System
+from streamod.kernels import Floats, Record, Records
+from streamod.measurements.records import AZEL, BEARING, DELAY, RANGE, RANGE_RATE
+
+Columns = tuple[tuple[str, int], ...]  # each column's parameter and component
+
+_TINY = 1e-14  # stands in for a sigma of zero, which the smoother cannot divide by
+
+
+class Parameter(NamedTuple):
+    name: str
+    column: int
+    nominal: Sequence[float]  # in the config's units
+    to_si: float
+    published: bool
+
+
+class Channel(NamedTuple):
+    """A sensor of a track, with the sigmas (SI) of its first reading."""
+
+    sensor: Sensor
+    sigmas: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    world: World
+    members: tuple[Member, ...]
+    channels: tuple[Channel, ...] = ()
+    tuned: Mapping[str, Record] = field(default_factory=dict)
+
+    @cached_property
+    def _table(self) -> "_Table":
+        return _Table(self)
+
+    @property
+    def system(self) -> System:
+        return self._table.system
+
+    @property
+    def columns(self) -> Columns:
+        return self._table.columns
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return self._table.parameters
+
+    @cached_property
+    def precision_m(self) -> float:
+        """The best sensor's sigma, as a distance."""
+        return min((_as_distance_m(channel, self.members[0]) for channel in self.channels), default=10.0)
+
+    @property
+    def linear_m(self) -> float:
+        return expect.linear_m(self.precision_m)
+
+    def with_noises(self, noises: Records) -> "Layout":
+        return replace(self, tuned=dict(zip(self._table.noise_indices, noises, strict=True)))
+
+    def conform(self, columns: Columns, prior: Prior) -> Prior:
+        """A prior over other `columns`, put in this layout; what it lacks gets its default."""
+        if columns == self.columns:
+            return prior
+        known = self.rearranged(columns, np.ones(len(columns))) == 1
+        factor = np.vstack([self.rearranged(columns, prior.root), np.diag(self._table.sigmas)[~known]])
+        return Prior(prior.node_ns, self.rearranged(columns, prior.mean), triangular_root(factor))
+
+    def rearranged(self, columns: Columns, values: Floats) -> Floats:
+        """`values` [..., column] over other `columns`, put in this layout; what they lack is zero."""
+        places = {column: index for index, column in enumerate(columns)}
+        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
+        return np.ascontiguousarray(padded[..., [places.get(column, -1) for column in self.columns]])
+
+
+def orbit_columns(name: str) -> Columns:
+    return tuple((f"objects.{name}.orbit", axis) for axis in range(6))
+
+
+def _as_distance_m(channel: Channel, member: Member) -> float:
+    code, height_m = channel.sensor.kind.code, max(member.size_m - EARTH_RADIUS_M, 1e6)
+    if AZEL <= code <= BEARING:
+        return channel.sigmas[0] * height_m
+    return channel.sigmas[0] * {RANGE_RATE: 100.0, DELAY: LIGHT_SPEED_M_S}.get(code, 1.0)
+
+
+class _Table:
+    """Fills in the columns and the noises, in the order that `System` wants."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._config = layout, layout.world.config
+        self.parameters: list[Parameter] = []
+        self.columns: Columns = ()
+        self.sigmas: list[float] = []
+        self.noise_indices: dict[str, int] = {}
+        self._noises: list[Record] = []
+        self._column_noises: list[int] = []
+
+        own = np.full((len(layout.members), OWN_COLUMNS), ABSENT)
+        for index, member in enumerate(layout.members):
+            own[index, :6] = self._add_orbit(member) + np.arange(6)
+        for index, member in enumerate(layout.members):
+            own[index, 6:MU] = self._add_forces(member) + np.arange(6)
+        if self._config.earth.mu_sigma:
+            own[:, MU] = self._add("earth.mu", [self._config.earth.mu], [self._config.earth.mu_sigma])
+        channels = np.array([self._channel(channel) for channel in layout.channels], CHANNEL)
+        self.system = System(
+            np.array([self._body(member) for member in layout.members], BODY),
+            own,
+            np.array(self._column_noises),
+            np.array(self._noises, NOISE),
+            channels,
+            layout.world.sites,
+            NO_THRUST,
+            np.zeros(0, KICK),
+            np.zeros(0, WANDER),
+            field_table(),
+        )
+
+    def _add(
+        self,
+        name: str,
+        nominal: Sequence[float],
+        sigmas: Sequence[float],
+        noises: Sequence[int] | None = None,
+        to_si: float = 1.0,
+        published: bool = True,
+    ) -> int:
+        """The first column of a parameter, which is added unless another sensor has brought it already."""
+        if (name, 0) not in self.columns:
+            self.parameters.append(Parameter(name, len(self.columns), nominal, to_si, published))
+            self.columns += tuple((name, component) for component in range(len(sigmas)))
+            self.sigmas += [max(sigma * to_si, _TINY) for sigma in sigmas]
+            self._column_noises += noises or [ABSENT] * len(sigmas)
+        return self.columns.index((name, 0))
+
+    def _add_process(self, name: str, noises: Sequence[int], published: bool = False) -> int:
+        sigmas = [float(self._noises[noise]["variance"]) ** 0.5 for noise in noises]
+        return self._add(name, [0.0] * len(noises), sigmas, noises, published=published)
+
+    def _noise(self, name: str, variance: float, tau_s: float = inf, tune: bool = True, tune_tau: bool = False) -> int:
+        if name not in self.noise_indices:
+            variance = max(variance, _TINY**2)
+            noise = np.array([(variance, tau_s, variance, tau_s, 0.0, tune, tune_tau)], NOISE)[0]
+            if name in self._layout.tuned:
+                for key in ("variance", "tau_s", "evidence"):
+                    noise[key] = self._layout.tuned[name][key]
+            self.noise_indices[name] = len(self._noises)
+            self._noises.append(noise)
+        return self.noise_indices[name]
+
+    def _add_orbit(self, member: Member) -> int:
+        name = f"objects.{member.name}.orbit"
+        white = self._noise(name, member.white_noise_m2_s3())
+        return self._add(name, [0.0] * 6, [inf] * 6, [ABSENT] * 3 + [white] * 3, published=False)
+
+    def _add_forces(self, member: Member) -> int:
+        name, facts = f"objects.{member.name}", self._config.object(member.name)
+        least_share = 0.0 if facts.area_m2 is not None and facts.mass_kg else expect.UNKNOWN_AREA_SIGMA_SHARE
+        first = len(self.columns)
+        for key, value, share, drift in (
+            ("cd", facts.cd, expect.CD_SIGMA_SHARE, expect.CD_DRIFT_SHARE_PER_ROOT_DAY),
+            ("cr", facts.cr, expect.CR_SIGMA_SHARE, expect.CR_DRIFT_SHARE_PER_ROOT_DAY),
+        ):
+            walk = self._noise(f"{name}.{key}", (drift * value) ** 2 / expect.DAY_S, tune=False)
+            self._add(f"{name}.{key}", [value], [value * max(share, least_share)], [walk])
+        density_tau_s, push_tau_s = (k * member.period_s for k in (expect.DENSITY_TAU_PERIODS, expect.PUSH_TAU_PERIODS))
+        density = self._noise(f"{name}.density", (expect.DENSITY_SIGMA_SHARE * facts.cd) ** 2, density_tau_s)
+        self._add_process(f"{name}.density", [density])
+        push = self._noise(f"{name}.push", member.push_sigma_m_s2(facts) ** 2, push_tau_s, tune_tau=True)
+        self._add_process(f"{name}.acceleration_rtn_m_s2", [push] * 3, published=True)
+        return first
+
+    def _body(self, member: Member) -> Record:
+        facts, forces = self._config.object(member.name), self._config.forces
+        return body(
+            mu_m3_s2=self._config.earth.mu,
+            drag_area_m2_kg=expect.area_m2_kg(facts) * forces.drag,
+            radiation_area_m2_kg=expect.area_m2_kg(facts) * forces.radiation,
+            cd=facts.cd,
+            cr=facts.cr,
+            degree=-1 if forces.gravity_degree is None else forces.gravity_degree,
+            negligible_m_s2=expect.negligible_force_m_s2(self._layout.precision_m),
+            step_ns=round((forces.step_s or 0) * 1e9),
+            sun=forces.sun,
+            moon=forces.moon,
+            solid_tides=forces.solid_tides,
+            relativity=forces.relativity,
+        )
+
+    def _channel(self, channel: Channel) -> Record:
+        sensor, kind, record = channel.sensor, channel.sensor.kind, np.zeros(1, CHANNEL)[0]
+        names = [member.name for member in self._layout.members]
+        record["kind"], record["size"], record["member"] = kind.code, kind.size, names.index(sensor.object)
+        record["observer_member"] = names.index(sensor.observer) if sensor.observer in names else ABSENT
+        for key in ("sites", "site_columns", "bias_columns", "fix_error_column"):
+            record[key] = ABSENT
+        for k, name in enumerate((sensor.observer, sensor.second_observer)):
+            if name in self._config.stations:
+                station, record["sites"][k] = self._config.stations[name], self._layout.world.site_indices[name]
+                if station.position_sigma_m:
+                    nominal, sigmas = station_position_m(station).tolist(), [station.position_sigma_m] * 3
+                    record["site_columns"][k] = self._add(f"stations.{name}.position_m", nominal, sigmas)
+        record["bias"][: kind.size] = np.multiply(sensor.biases, kind.to_si)
+        if kind.code == RANGE:
+            record["bias"][0] += self._config.object(sensor.object).range_offset_m
+        if any(sensor.bias_sigmas):
+            first = self._add(f"{sensor.name}.bias", sensor.biases, sensor.bias_sigmas, to_si=kind.to_si)
+            record["bias_columns"][: kind.size] = first + np.arange(kind.size)
+        for k in range(kind.size):
+            record["noises"][k] = self._noise(f"{sensor.name}.sigma.{k // 3 if kind.is_fix else k}", 1.0)
+        if kind.is_fix:
+            name, variance = f"objects.{sensor.object}.fix_error", (expect.FIX_ERROR_SHARE * channel.sigmas[0]) ** 2
+            noises = [self._noise(f"{name}.{axis}", variance, expect.FIX_ERROR_TAU_S, tune_tau=True) for axis in "rtn"]
+            record["fix_error_column"] = self._add_process(name, noises)
+        return record

@@ -1,0 +1,114 @@
+"""Turns what a tracker has worked out into messages."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamod.earth.time import Clock
+from streamod.engine.log import Log
+from streamod.engine.maneuvers import Case
+from streamod.engine.messages import Estimate, Maneuver, Message, Parameters, ParameterValue, Residual, Segment, Status
+from streamod.engine.tracker import Journal, Snapshot
+from streamod.estimation.segment import DEGREE
+from streamod.kernels import Records
+
+
+class Publisher:
+    def __init__(self, clock: Clock, log: Log, names: Sequence[str]) -> None:
+        self._clock, self._log, self._names = clock, log, names
+        self._standing: dict[int, tuple[Case, Maneuver]] = {}
+
+    def readings(self, journal: Journal) -> list[list[Message]]:
+        """For each reading in a journal: its residual, any news, and its estimate."""
+        readings, outcomes = self._log.readings(journal.first, journal.first + len(journal.outcomes)), journal.outcomes
+        times = self._clock.format_all(readings["time_ns"].tolist())
+        states = outcomes["state"]
+        lines: list[list[Message]] = [[] for _ in times]
+        for channel in np.unique(readings["channel"]).tolist() if len(times) > 1 else readings["channel"].tolist():
+            sensor, rows = self._log.channels[channel].sensor, np.flatnonzero(readings["channel"] == channel)
+            name, type_, observer, kind = sensor.object, sensor.type, sensor.observer, sensor.kind
+            member, components = self._names.index(name), slice(kind.size) if kind.size > 1 else 0
+            for row, value, sigma, accepted, position, velocity, covariance in zip(
+                rows.tolist(),
+                (outcomes["residual"][rows, components] / kind.to_si).tolist(),
+                (outcomes["sigma"][rows, components] / kind.to_si).tolist(),
+                outcomes["accepted"][rows].tolist(),
+                states[rows, :3].tolist(),
+                states[rows, 3:].tolist(),
+                outcomes["covariance"][rows].tolist(),
+                strict=True,
+            ):
+                time = times[row]
+                lines[row] = [
+                    Residual(name, time, type_, observer, value, sigma, accepted),
+                    Estimate(name, time, "GCRF", position, velocity, covariance, journal.statuses[row][member]),
+                ]
+        for row in np.flatnonzero(~journal.filtered).tolist():
+            del lines[row][0]
+        return lines
+
+    def estimate(self, member: int, time_ns: int, outcomes: Records, status: Status) -> Estimate:
+        state, covariance = outcomes["state"][0].tolist(), outcomes["covariance"][0].tolist()
+        return Estimate(
+            self._names[member], self._clock.format(time_ns), "GCRF", state[:3], state[3:], covariance, status
+        )
+
+    def notes(self, notes: Sequence[Case | Snapshot], time_ns: int) -> list[Message]:
+        return [
+            message
+            for note in notes
+            for message in (self._case(note) if isinstance(note, Case) else self._parameters(note, time_ns))
+        ]
+
+    def corrections(self, before: Sequence[Case], after: Sequence[Case]) -> list[Message]:
+        """What a rewind has changed: `before` and `after` are the cases that it could have."""
+        kept = {case.number for case in after}
+        gone = [self._standing[c.number][1] for c in before if c.number not in kept and c.number in self._standing]
+        withdrawals = [
+            Maneuver(old.object, old.id, "withdrawn", old.start, old.end, old.delta_v_rtn, old.delta_v_sigma_rtn)
+            for old in gone
+            if old.status != "withdrawn"
+        ]
+        self._standing = {number: pair for number, pair in self._standing.items() if pair[1] not in gone}
+        return [*withdrawals, *(message for case in after for message in self._case(case))]
+
+    def forget(self, first_number: int) -> None:
+        self._standing = {number: pair for number, pair in self._standing.items() if number >= first_number}
+
+    def _case(self, case: Case) -> list[Message]:
+        burn, name, (start, end) = case.burn, self._names[case.burn.member], self._clock.format_all(case.bounds_ns)
+        old_case, old = self._standing.get(case.number, (None, None))
+        if old is None and case.status == "withdrawn":
+            return []
+        # The id tells when the burn was first thought to have begun, so that no later run repeats it.
+        id_ = old.id if old else f"{name}-{start[:19].replace('-', '').replace(':', '')}-{case.number}"
+        new = Maneuver(name, id_, case.status, start, end, burn.delta_v_m_s.tolist(), burn.delta_v_sigma_m_s.tolist())
+        self._standing[case.number] = case, new
+        if new == old:
+            return []
+        if (spline := case.segment) is None or case.status == "withdrawn" or (old_case and old_case.segment is spline):
+            return [new]
+        start, end = self._clock.format_all([spline.start_ns, spline.end_ns])
+        return [
+            new,
+            Segment(name, id_, start, end, "GCRF", DEGREE, spline.knots_s.tolist(), spline.coefficients_m.tolist()),
+        ]
+
+    def _parameters(self, snapshot: Snapshot, time_ns: int) -> list[Message]:
+        layout, prior = snapshot.layout, snapshot.head.prior
+        means, sigmas = prior.mean.tolist(), np.linalg.norm(prior.root, axis=0).tolist()
+        values = {}
+        for name, column, nominal, to_si, published in layout.parameters:
+            if published:
+                value = [each + means[column + k] / to_si for k, each in enumerate(nominal)]
+                values[name] = _value(value, [sigma / to_si for sigma in sigmas[column : column + len(nominal)]])
+        for channel, record in zip(layout.channels, layout.system.channels, strict=True):
+            noises = layout.system.noises[record["noises"][: len(channel.sigmas)]]
+            tuned = np.sqrt(noises["variance"]) * channel.sigmas / channel.sensor.kind.to_si
+            spread = tuned / np.sqrt(2 * np.maximum(noises["evidence"], 1))
+            values[f"{channel.sensor.name}.sigma"] = _value(tuned.tolist(), spread.tolist())
+        return [Parameters(name, self._clock.format(time_ns), values) for name in self._names]
+
+
+def _value(values: list[float], sigmas: list[float]) -> ParameterValue:
+    return ParameterValue(values[0], sigmas[0]) if len(values) == 1 else ParameterValue(values, sigmas)

@@ -1,0 +1,154 @@
+"""A sensor: one type of measurement of one object by one observer, and the checks that its measurements must pass."""
+
+import struct
+from dataclasses import dataclass
+from difflib import get_close_matches
+from math import hypot
+
+from streamod.earth.constants import EARTH_RADIUS_M
+from streamod.earth.frames import FRAMES
+from streamod.engine.config import Config, ConfigError, SensorConfig
+from streamod.engine.messages import Measurement
+from streamod.measurements.records import AZEL, BEARING, DELAY, KINDS, MAX_COMPONENTS, RANGE, RANGE_RATE, READING, Kind
+
+# Where neither the config nor the measurement gives a sigma, tuning starts from these.
+ASSUMED_SIGMAS = {
+    "position": (5.0,) * 3,
+    "state": (5.0,) * 3 + (0.05,) * 3,
+    "range": (20.0,),
+    "range_rate": (0.1,),
+    "azel": (0.05,) * 2,
+    "radec": (0.001,) * 2,
+    "bearing": (0.002,) * 2,
+    "delay": (1e-8,),
+}
+LONGEST_NAME = 128
+FARTHEST_M, FASTEST_M_S = 1e10, 1e5
+LONGEST_INTEGRATION_S = 600.0
+SMALLEST_SIGMA, LARGEST_SIGMA = 1e-15, 1e12
+
+_FRAME_CODES = {name: code for code, name in enumerate(FRAMES)}
+_PACKED = struct.Struct(f"=qih?xd{2 * MAX_COMPONENTS}d")
+assert _PACKED.size == READING.itemsize
+
+
+class BadMeasurement(ValueError):
+    """The reason for a refusal."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    object: str
+    type: str
+    observer: str | None
+    second_observer: str | None
+    kind: Kind
+    name: str  # its entry in the config
+    by_station: bool
+    sigmas: tuple[float, ...]  # like the next two: by component, in the measurement's units
+    biases: tuple[float, ...]
+    bias_sigmas: tuple[float, ...]
+
+    def pack(self, measurement: Measurement, time_ns: int, channel: int) -> bytes:
+        """The measurement as the bytes of a `READING`, once it has passed every check."""
+        size, to_si, values = self.kind.size, self.kind.to_si, measurement.value
+        if not isinstance(values, list | tuple):
+            values = [values]
+        if len(values) != size:
+            raise BadMeasurement(f"a {self.type} has {size} number{'s' * (size > 1)}, and this has {len(values)}")
+        self._check(values)
+        sigmas = self.sigmas if measurement.sigma is None else self._stated_sigmas(measurement.sigma)
+        if to_si != 1:
+            values, sigmas = [to_si * value for value in values], tuple(to_si * sigma for sigma in sigmas)
+        frame = _FRAME_CODES.get(measurement.frame or ("" if self.kind.is_fix else "GCRF"))
+        if frame is None:
+            raise BadMeasurement(f"frame is {measurement.frame!r}; a {self.type} needs one of {', '.join(FRAMES)}")
+        if measurement.way not in (None, 1, 2):
+            raise BadMeasurement(f"way is {measurement.way}; it is 1 or 2")
+        span_s = measurement.integration_s or 0.0
+        if not 0 <= span_s <= LONGEST_INTEGRATION_S:
+            raise BadMeasurement(f"integration_s is {span_s}; it is from 0 to {LONGEST_INTEGRATION_S:g}")
+        padding = (0.0,) * (MAX_COMPONENTS - size)
+        return _PACKED.pack(time_ns, channel, frame, measurement.way == 1, span_s, *values, *padding, *sigmas, *padding)
+
+    def _check(self, values: list[float]) -> None:
+        """Each comparison fails for NaN too."""
+        code = self.kind.code
+        if code < RANGE:
+            if not 0.98 * EARTH_RADIUS_M < hypot(*values[:3]) < FARTHEST_M:
+                raise BadMeasurement("the position is not a finite place above the Earth; it is in metres")
+            if not hypot(*values[3:]) < FASTEST_M_S:
+                raise BadMeasurement("the velocity is not that of a satellite; it is in metres per second")
+        elif AZEL <= code <= BEARING:
+            if not (abs(values[0]) <= 720 and abs(values[1]) <= 91):  # noise can carry an elevation past the zenith
+                raise BadMeasurement("the angles are not a direction; they are in degrees, the second within ±90")
+        else:
+            least, most = {RANGE: (0, FARTHEST_M), RANGE_RATE: (-FASTEST_M_S, FASTEST_M_S), DELAY: (-1, 1)}[code]
+            if not least < values[0] < most:
+                raise BadMeasurement(f"the {self.type} is {values[0]}; it must be between {least:g} and {most:g}")
+
+    def _stated_sigmas(self, sigma: float | list[float]) -> tuple[float, ...]:
+        sigmas = tuple(sigma) if isinstance(sigma, list | tuple) else (sigma,) * self.kind.size
+        if len(sigmas) != self.kind.size:
+            raise BadMeasurement(f"sigma is one number, or one for each of a {self.type}'s {self.kind.size}")
+        if not all(SMALLEST_SIGMA <= each <= LARGEST_SIGMA for each in sigmas):
+            raise BadMeasurement(f"sigma is {sigma}; it must be positive and finite")
+        return sigmas
+
+
+def find_sensor(config: Config, measurement: Measurement) -> Sensor:
+    """The sensor that a measurement names. Raises `BadMeasurement`."""
+    target, type_, observer = measurement.object, measurement.type, measurement.observer
+    check_object_name(config, target)
+    if (kind := KINDS.get(type_)) is None:
+        raise BadMeasurement(f"unknown type {type_[:40]!r}; it is one of {', '.join(KINDS)}")
+    second = measurement.second_observer if kind.code == DELAY else None
+    if kind.is_fix:
+        owner, entry, observer = f"objects.{target}", getattr(config.object(target), type_), None
+    elif observer is None:
+        raise BadMeasurement(f"a {type_} needs an observer")
+    elif observer in config.stations and kind.by_station:
+        owner, entry = f"stations.{observer}", getattr(config.stations[observer], type_)
+    elif observer in config.objects and kind.by_object and observer != target:
+        owner, entry = f"objects.{observer}", getattr(config.objects[observer], type_)
+    else:
+        raise BadMeasurement(_unfit_observer(config, kind, type_, observer))
+    if kind.code == DELAY and (second not in config.stations or second == observer):
+        raise BadMeasurement(f"a delay needs another station as second_observer, not {str(second)[:40]!r}")
+    name = f"{owner}.{type_}"
+    sigmas, biases, bias_sigmas = _facts(name, type_, entry)
+    return Sensor(target, type_, observer, second, kind, name, observer in config.stations, sigmas, biases, bias_sigmas)
+
+
+def check_object_name(config: Config, name: str) -> None:
+    if not (0 < len(name) <= LONGEST_NAME and name.isprintable() and name.strip()):
+        raise BadMeasurement(f"an object's name is 1 to {LONGEST_NAME} printable characters")
+    if name in config.stations:
+        raise BadMeasurement(f"{name!r} is a station, not an object")
+
+
+def check_sensors(config: Config) -> None:
+    """Raises `ConfigError` for an entry with the wrong number of components."""
+    owners = {f"stations.{name}": table for name, table in config.stations.items()}
+    for place, table in (
+        owners | {f"objects.{n}": t for n, t in config.objects.items()} | {"defaults": config.defaults}
+    ).items():
+        for type_ in KINDS:
+            _facts(f"{place}.{type_}", type_, getattr(table, type_, None))
+
+
+def _facts(name: str, type_: str, entry: SensorConfig | None) -> tuple[tuple[float, ...], ...]:
+    """An entry's sigmas, biases and bias sigmas, one for each component. Raises `ConfigError`."""
+    entry, size = entry or SensorConfig(), KINDS[type_].size
+    facts = {"sigma": entry.sigma or ASSUMED_SIGMAS[type_], "bias": entry.bias, "bias_sigma": entry.bias_sigma}
+    for key, fact in facts.items():
+        if isinstance(fact, tuple) and len(fact) != size:
+            raise ConfigError(f"{name}.{key}: give one number, or one for each of the {size} components")
+    return tuple(fact if isinstance(fact, tuple) else (fact,) * size for fact in facts.values())
+
+
+def _unfit_observer(config: Config, kind: Kind, type_: str, observer: str) -> str:
+    if observer in config.stations or observer in config.objects:
+        return f"{observer!r} cannot measure this {type_}: that takes {'a station' if kind.by_station else 'another object'}"
+    nearest = get_close_matches(observer[:LONGEST_NAME], [*config.stations, *config.objects], n=1)
+    return f"observer {observer[:40]!r} is not in the config" + "".join(f"; did you mean {name!r}?" for name in nearest)

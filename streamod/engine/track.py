@@ -1,0 +1,243 @@
+"""A track as the feed sees it: readings may come late, twice or out of order, and are put in their place.
+
+The tracker only ever sees sorted readings. When some come late, it is rewound to a copy from before the earliest and
+run again, once for the whole burst.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.earth.time import SECOND_NS
+from streamod.engine.hindsight import Stretch
+from streamod.engine.layout import Channel
+from streamod.engine.log import Log
+from streamod.engine.maneuvers import NEVER
+from streamod.engine.messages import Estimate, Message
+from streamod.engine.publisher import Publisher
+from streamod.engine.sensors import BadMeasurement, Sensor
+from streamod.engine.tracker import Journal, Tracker
+from streamod.estimation.burn_search import Plan
+from streamod.estimation.live import LiveState
+from streamod.kernels import Flags
+from streamod.measurements.records import READING
+
+SAVES_PER_LATE_SPAN = 8
+LONGEST_BURST = 5000  # late readings that may wait for one rewind
+# Up to this many rejected readings, this far ahead of the feed, are taken to have wrong time tags, and set aside.
+MOST_STRAYS, STRAY_LEAD_NS, MOST_SET_ASIDE = 2, 60 * SECOND_NS, 32
+
+
+class _Save(NamedTuple):
+    tracker: Tracker
+    used: Flags
+    newest_ns: int
+
+
+class Track:
+    def __init__(self, tracker: Tracker) -> None:
+        self.tracker, self.log, self._clock = tracker, tracker.log, tracker.world.clock
+        self.newest_ns = -NEVER
+        self.final: list[Stretch] = []
+        self._late_ns = round(tracker.world.config.engine.late_s * 1e9)
+        self._publisher = Publisher(self._clock, self.log, tracker.names)
+        self._channels: dict[Sensor, int] = {}
+        self._at_newest: set[bytes] = set()
+        self._queued: list[bytes] = []
+        self._outboxes: list[list[Message]] = []
+        self._late: dict[bytes, int] = {}
+        self._set_aside: dict[bytes, int] = {}
+        self._replan_ns = NEVER
+        self._saves: list[_Save] = []
+        self._next_save_ns = -NEVER
+        self._held: list[tuple[int, Stretch]] = []  # ephemeris that a rewind could still change
+        self._coasting: tuple[int, int, LiveState] | None = None
+
+    def channel(self, sensor: Sensor) -> int:
+        """The sensor's number here, or the one that it will have."""
+        return self._channels.get(sensor, len(self._channels))
+
+    def offer(self, sensor: Sensor, packed: bytes, time_ns: int, outbox: list[Message]) -> None:
+        """Take a reading. Its messages are in `outbox` after the next `drain`. Raises `BadMeasurement`."""
+        if time_ns < self.newest_ns:
+            self._take_late(packed, time_ns, outbox)
+        elif time_ns > self.newest_ns or packed not in self._at_newest:
+            if self._late or self._set_aside or self._replan_ns != NEVER:
+                self._late |= {stray: at_ns for stray, at_ns in self._set_aside.items() if at_ns <= time_ns}
+                self._set_aside = {stray: at_ns for stray, at_ns in self._set_aside.items() if at_ns > time_ns}
+                outbox += self.flush()
+            if time_ns > self.newest_ns:
+                self.newest_ns, self._at_newest = time_ns, set()
+            self._at_newest.add(packed)
+            self._queued.append(packed)
+            self._outboxes.append(outbox)
+        if sensor not in self._channels:
+            self._channels[sensor] = len(self._channels)
+            sigmas = np.frombuffer(packed, READING)["sigma"][0, : sensor.kind.size]
+            self.log.channels.append(Channel(sensor, tuple(sigmas.tolist())))
+
+    def announce(self, member: int, plan: Plan) -> None:
+        """Take a planned burn, in place of any other for the same time; one of no delta-v only cancels."""
+        if plan.start_ns < self.newest_ns - self._late_ns:
+            raise BadMeasurement(
+                f"too late: the burn is more than {self._late_ns / 1e9:g} s before the newest measurement"
+            )
+        self.drain()
+        horizon_ns = self.newest_ns - 2 * self._late_ns
+        kept = [
+            (m, p)
+            for m, p in self.tracker.plans
+            if p.start_ns > horizon_ns and (m, p.start_ns) != (member, plan.start_ns)
+        ]
+        added = [(member, plan)] if plan.delta_v_m_s.any() else []
+        self.tracker.plans = tuple(sorted(kept + added, key=lambda pair: pair[1].start_ns))
+        self._coasting = None
+        if plan.start_ns <= self.newest_ns:
+            self._replan_ns = min(self._replan_ns, plan.start_ns)
+
+    def drain(self) -> None:
+        """Filter the readings that came in order."""
+        if self._queued:
+            self.log.append(np.frombuffer(b"".join(self._queued), READING))
+            outboxes, self._queued, self._outboxes = self._outboxes, [], []
+            journal = self._run()
+            lines = self._publisher.readings(journal)
+            for index, notes in journal.notes.items():
+                lines[index - journal.first][-1:-1] = self._publisher.notes(notes, self.log.time_ns(index))
+            for outbox, line in zip(outboxes, lines, strict=True):
+                outbox += line
+            self._let_go()
+
+    def flush(self) -> list[Message]:
+        """Rewind for what came late, and say what has changed."""
+        self.drain()
+        if not self._late and self._replan_ns == NEVER:
+            return []
+        late, earliest_ns = np.frombuffer(b"".join(self._late), READING), min([self._replan_ns, *self._late.values()])
+        self._late, self._replan_ns = {}, NEVER
+        before = self.tracker.maneuvers.cases
+        self._rewind(earliest_ns)
+        tail = np.concatenate([self.log.cut(self.tracker.index), late], dtype=READING)
+        order = np.argsort(tail["time_ns"], kind="stable")
+        self.log.append(tail[order])
+        journal = self._run()
+        messages: list[Message] = []
+        for place in np.flatnonzero(order >= len(tail) - len(late)).tolist():
+            messages += self._publisher.readings(journal.excerpt(place))[0][:-1]
+        messages += self._publisher.corrections(before, self.tracker.maneuvers.cases)
+        self.newest_ns = max(self.newest_ns, self.log.time_ns(self.log.end - 1)) if self.log.end else -NEVER
+        if len(tail):
+            messages += self._newest_estimates(journal)
+        self._let_go()
+        return messages
+
+    def finish(self) -> list[Message]:
+        self._late |= {
+            stray: at_ns for stray, at_ns in self._set_aside.items() if at_ns <= self.newest_ns + self._late_ns
+        }
+        self._set_aside = {}
+        messages, journal = self.flush(), Journal(self.log.end, self.log.end)
+        self.tracker.finish(journal)
+        self.final += [stretch for _, stretch in self._held] + journal.stretches
+        self._held = []
+        for notes in journal.notes.values():
+            messages += self._publisher.notes(notes, self.newest_ns)
+        return messages
+
+    def coast(self, member: int, time_ns: int) -> Estimate | None:
+        """Successive calls go on from one another, on a copy of the filter's state."""
+        if (window := self.tracker.window) is None or time_ns < self.newest_ns:
+            return None
+        if self._coasting is None or self._coasting[0] != self.log.end or self._coasting[1] > time_ns:
+            self._coasting = self.log.end, time_ns, window.state.copy()
+        self._coasting = self.log.end, time_ns, self._coasting[2]
+        outcomes = window.probe(member, time_ns, self._coasting[2])
+        status = self.tracker.statuses()[member]
+        return (
+            None
+            if outcomes is None
+            else self._publisher.estimate(member, time_ns, outcomes, "lost" if status == "lost" else "coasting")
+        )
+
+    def _take_late(self, packed: bytes, time_ns: int, outbox: list[Message]) -> None:
+        self.drain()
+        log = self.log
+        after = log.index_at(time_ns + 1)
+        if packed in self._late or packed in (row.tobytes() for row in log.readings(log.index_at(time_ns), after)):
+            return
+        if self._are_strays(after, time_ns):
+            self._rewind(log.time_ns(after), cut_at=after)
+        elif time_ns < self.newest_ns - self._late_ns or time_ns < self._saves[0].newest_ns:
+            behind_s = (self.newest_ns - time_ns) / 1e9
+            raise BadMeasurement(
+                f"too late: {behind_s:.0f} s older than the newest measurement, and engine.late_s is {self._late_ns / 1e9:g}"
+            )
+        self._late[packed] = time_ns
+        if len(self._late) >= LONGEST_BURST or time_ns >= self.newest_ns:
+            outbox += self.flush()
+
+    def _are_strays(self, first: int, time_ns: int) -> bool:
+        """Whether the readings from `first` on look like wrong time tags, now that the feed goes on from before them."""
+        log = self.log
+        return (
+            0 < log.end - first <= MOST_STRAYS
+            and not log.used(first).any()
+            and log.time_ns(first) > time_ns + STRAY_LEAD_NS
+            and (self.tracker.window is not None or log.time_ns(first) > time_ns + self._late_ns)
+            and time_ns >= self._saves[0].newest_ns
+            and len(self._set_aside) < MOST_SET_ASIDE
+        )
+
+    def _rewind(self, time_ns: int, cut_at: int | None = None) -> None:
+        """Go back to before the readings at or after a time; with `cut_at`, set aside those from that index on."""
+        while len(self._saves) > 1 and self._saves[-1].newest_ns >= time_ns:
+            self._saves.pop()
+        save, plans = self._saves[-1], self.tracker.plans
+        self.tracker = save.tracker.copy()
+        self.tracker.plans, self._coasting = plans, None
+        self.log.used(self.tracker.first, self.tracker.index)[:] = save.used
+        self._held = [(index, stretch) for index, stretch in self._held if index <= self.tracker.index]
+        self._next_save_ns = -NEVER
+        if cut_at is not None:
+            self._set_aside |= {row.tobytes(): int(row["time_ns"]) for row in self.log.cut(cut_at)}
+            self.newest_ns = self.log.time_ns(cut_at - 1) if cut_at > self.log.first else -NEVER
+            self._at_newest = {row.tobytes() for row in self.log.readings(self.log.index_at(self.newest_ns))}
+
+    def _run(self) -> Journal:
+        """Filter to the end of the log, saving the tracker now and then."""
+        tracker, log = self.tracker, self.log
+        journal, spacing_ns = Journal(tracker.index, log.end), max(self._late_ns // SAVES_PER_LATE_SPAN, SECOND_NS)
+        while tracker.index < log.end:
+            if (time_ns := log.time_ns(tracker.index)) >= self._next_save_ns:
+                self._next_save_ns = (time_ns // spacing_ns + 1) * spacing_ns
+                if not self._saves or self._saves[-1].tracker.index < tracker.index:
+                    newest_ns = log.time_ns(tracker.index - 1) if self._saves else -NEVER
+                    self._saves.append(_Save(tracker.copy(), log.used(tracker.first, tracker.index).copy(), newest_ns))
+            tracker.run(log.index_at(self._next_save_ns, tracker.index), journal)
+            self._held += [(tracker.index, stretch) for stretch in journal.stretches]
+            journal.stretches.clear()
+            self._drop_saves(tracker.index)
+        return journal
+
+    def _drop_saves(self, end: int) -> None:
+        """Keep one save from before the oldest time that could still be rewound to."""
+        trusted_ns = self.log.time_ns(max(end - 1 - MOST_STRAYS, self.log.first))
+        while len(self._saves) > 1 and self._saves[1].newest_ns < trusted_ns - self._late_ns:
+            del self._saves[0]
+
+    def _let_go(self) -> None:
+        if not self._saves:
+            return
+        oldest = self._saves[0].tracker
+        if oldest.first - 1 > self.log.first:
+            self.log.forget(oldest.first - 1)
+            self._publisher.forget(oldest.maneuvers.first_number)
+        while self._held and self._held[0][0] <= oldest.index:
+            self.final.append(self._held.pop(0)[1])
+
+    def _newest_estimates(self, journal: Journal) -> Sequence[Message]:
+        """For each member, the estimate at the newest of its readings in the journal."""
+        channels = self.log.readings(journal.first)["channel"].tolist()
+        places = {self.log.channels[channel].sensor.object: place for place, channel in enumerate(channels)}
+        return [self._publisher.readings(journal.excerpt(place))[0][-1] for place in sorted(places.values())]

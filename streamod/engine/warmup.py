@@ -1,0 +1,27 @@
+"""Compiles or loads every kernel, so that a live service never stops to do it in mid-pass."""
+
+import numpy as np
+
+from streamod.dynamics.forces import body
+from streamod.dynamics.propagator import propagate
+from streamod.engine.config import Config
+from streamod.engine.engine import Engine
+from streamod.engine.messages import Measurement
+from streamod.engine.world import World
+
+
+def warm_up() -> None:
+    """Track a few minutes of a made-up orbit, from a cold start through a burn."""
+    world = World(Config())
+    times_ns = world.clock.parse("2020-01-01T12:00:00Z") + 10**10 * np.arange(24)
+    state = np.array([8e6, 0.0, 0.0, 0.0, 5e3, 5e3])
+    positions_m = (
+        propagate(world.almanac, body(), int(times_ns[0]), state, int(times_ns[-1])).sample(times_ns).states[:, :3]
+    )
+    positions_m[-4:, 0] += 100.0 * np.arange(1, 5)
+    engine = Engine(world.config, ephemeris_step_s=60.0)
+    times = world.clock.format_all(times_ns.tolist())
+    engine.feed(
+        Measurement("warm-up", t, "position", p, frame="GCRF") for t, p in zip(times, positions_m.tolist(), strict=True)
+    )
+    engine.finish()

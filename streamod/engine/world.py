@@ -1,0 +1,58 @@
+"""Everything that tracks share: the config, the clock, the Earth's tables and the stations."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from streamod.earth.atmosphere import SpaceWeather
+from streamod.earth.orientation import OrientationTable
+from streamod.earth.sky import Almanac
+from streamod.earth.time import clock
+from streamod.engine.config import Config, ConfigError, EarthConfig, StationConfig
+from streamod.kernels import Floats
+from streamod.measurements.station import SITE, geodetic_to_itrf, site
+
+Loaded = TypeVar("Loaded")
+
+
+class World:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.clock = _load(config.earth, "leap_seconds_file", clock)
+        files = config.earth.leap_seconds_file, config.earth.eop_file, config.earth.space_weather_file
+        self.almanac = _almanac(*files)
+        self.site_indices = {name: index for index, name in enumerate(config.stations)}
+        stations = [
+            site(
+                station_position_m(station),
+                station.atmosphere,
+                station.atmosphere == "laser" if station.solid_tides is None else station.solid_tides,
+            )
+            for station in config.stations.values()
+        ]
+        self.sites = np.array(stations, SITE) if stations else np.zeros(1, SITE)  # kernels need one to point at
+
+
+def station_position_m(station: StationConfig) -> Floats:
+    if station.position_m is not None:
+        return np.array(station.position_m)
+    return geodetic_to_itrf(station.latitude_deg or 0.0, station.longitude_deg or 0.0, station.height_m or 0.0)
+
+
+@cache
+def _almanac(leap_seconds_file: str | None, eop_file: str | None, space_weather_file: str | None) -> Almanac:
+    earth = EarthConfig(eop_file=eop_file, space_weather_file=space_weather_file)
+    orientation = _load(earth, "eop_file", lambda path: OrientationTable(clock(leap_seconds_file), path))
+    return Almanac(orientation, _load(earth, "space_weather_file", SpaceWeather))
+
+
+def _load(earth: EarthConfig, key: str, read: Callable[[str | None], Loaded]) -> Loaded:
+    path = getattr(earth, key)
+    try:
+        return read(path)
+    except OSError as error:
+        raise ConfigError(f"earth.{key}: {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(f"earth.{key}: {path}: {error}") from None

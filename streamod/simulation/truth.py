@@ -1,0 +1,53 @@
+"""A simulated satellite's true orbit."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from streamod.dynamics.forces import body
+from streamod.dynamics.propagator import Trajectory, propagate
+from streamod.dynamics.thrust import THRUST
+from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
+from streamod.earth.sky import Almanac
+from streamod.kernels import Floats, Records
+from streamod.simulation.scenario import Burn, Satellite
+
+_NEGLIGIBLE_M_S2 = 1e-9  # a finer gravity field than the filter would choose
+
+
+def true_orbit(almanac: Almanac, satellite: Satellite, start_ns: int, end_ns: int) -> Trajectory:
+    area_m2_kg = satellite.area_m2 / satellite.mass_kg
+    forces = body(area_m2_kg, cd=satellite.cd, cr=satellite.cr, negligible_m_s2=_NEGLIGIBLE_M_S2)
+    thrust = np.concatenate([np.zeros(0, THRUST), *(_thrust(burn, start_ns) for burn in satellite.burns)], dtype=THRUST)
+    return propagate(almanac, forces, start_ns, first_state(satellite), end_ns, thrust)
+
+
+def first_state(satellite: Satellite) -> Floats:
+    """GCRF position and velocity from the osculating elements."""
+    low_m = EARTH_RADIUS_M + 1e3 * satellite.perigee_km
+    high_m = EARTH_RADIUS_M + 1e3 * (satellite.apogee_km or satellite.perigee_km)
+    eccentricity, latus_m = (high_m - low_m) / (high_m + low_m), 2 * high_m * low_m / (high_m + low_m)
+    node, tilt, perigee, anomaly = np.radians(
+        [satellite.node_deg, satellite.inclination_deg, satellite.perigee_argument_deg, satellite.true_anomaly_deg]
+    )
+    ascending = np.array([np.cos(node), np.sin(node), 0.0])
+    summit = np.array([-np.sin(node) * np.cos(tilt), np.cos(node) * np.cos(tilt), np.sin(tilt)])
+    angle = perigee + anomaly
+    radial, ahead = (
+        np.cos(angle) * ascending + np.sin(angle) * summit,
+        np.cos(angle) * summit - np.sin(angle) * ascending,
+    )
+    closeness, speed_m_s = 1 + eccentricity * np.cos(anomaly), np.sqrt(EARTH_MU_M3_S2 / latus_m)
+    velocity_m_s = speed_m_s * (eccentricity * np.sin(anomaly) * radial + closeness * ahead)
+    return np.concatenate([latus_m / closeness * radial, velocity_m_s])
+
+
+def _thrust(burn: Burn, origin_ns: int) -> Records:
+    span_s = burn.duration_s / (len(burn.throttle) - 1)
+    per_level_m_s2 = np.array(burn.delta_v_rtn) / np.trapezoid(burn.throttle, dx=span_s)
+    pieces = np.zeros(len(burn.throttle) - 1, THRUST)
+    edges_ns = origin_ns + np.round(1e9 * (burn.start_s + span_s * np.arange(len(burn.throttle)))).astype(np.int64)
+    pieces["start_ns"], pieces["end_ns"] = edges_ns[:-1], edges_ns[1:]
+    for piece, (level, next_level) in zip(pieces, pairwise(burn.throttle), strict=True):
+        piece["powers_rtn"][:2] = np.outer([level, (next_level - level) / span_s], per_level_m_s2)
+    return pieces
