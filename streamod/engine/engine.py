@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from math import hypot
 
 import msgspec
-import numpy as np
 
-from streamod.engine.config import BurnConfig, Config, ConfigError, ObjectConfig
+from streamod.engine.config import Config
 from streamod.engine.hindsight import Sampler
 from streamod.engine.log import Log
 from streamod.engine.messages import REFUSED_INPUT_CHARS, Ephemeris, Estimate, Measurement, Message, Refusal

@@ -13,6 +13,10 @@ from streamod.kernels import Floats
 
 DAY_S = 86_400.0
 
+# How many degrees of freedom a default is worth in tuning. A stated sigma is better founded than a guess at unknown
+# forces; and fixes that have been through a filter or a simulator may have no correlated errors at all.
+SENSOR_WEIGHT, PROCESS_WEIGHT, FIX_ERROR_WEIGHT = 5.0, 0.5, 0.1
+
 # A satellite of unknown build; real ones run from a fifth of this to three times it.
 TYPICAL_AREA_M2_KG = 0.01
 UNKNOWN_AREA_SIGMA_SHARE = 2.0
@@ -29,6 +33,9 @@ TIDAL_M_S2, TIDAL_TAU_PERIODS = 5e-8, 0.05
 
 # A receiver's errors come half from noise, and half from the ionosphere and the satellites in view, which last minutes.
 FIX_ERROR_SHARE, FIX_ERROR_TAU_S = 0.7, 500.0
+
+# An estimated bias drifts with temperature and pointing, as a share of the sensor's sigma.
+BIAS_DRIFT_SHARE_PER_ROOT_DAY = 0.2
 
 _LARGEST_SIZE_M = 2e8  # an orbit larger than this, or open, is given the time scales of this one
 
@@ -58,8 +65,10 @@ class Member:
     def white_noise_m2_s3(self) -> float:
         return 2 * self.tidal_m_s2**2 * TIDAL_TAU_PERIODS * self.period_s
 
-    def push_sigma_m_s2(self, facts: ObjectConfig) -> float:
-        return hypot(SIDEWAYS_LIGHT_SHARE * SOLAR_PRESSURE_PA * facts.cr * area_m2_kg(facts), 0.3 * self.tidal_m_s2)
+    def push_sigmas_m_s2(self, facts: ObjectConfig) -> list[float]:
+        """By RTN axis. Gravity does no net work, so little of its error lasts along the track."""
+        light_m_s2 = SIDEWAYS_LIGHT_SHARE * SOLAR_PRESSURE_PA * facts.cr * area_m2_kg(facts)
+        return [hypot(light_m_s2, share * self.tidal_m_s2) for share in (1.0, 0.3, 1.0)]
 
 
 def area_m2_kg(facts: ObjectConfig) -> float:

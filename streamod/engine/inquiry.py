@@ -1,6 +1,7 @@
 """Why have the residuals gone wrong? Fits a burn to a window's recent span, and weighs it against the other causes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,19 @@ from streamod.estimation.burn_search import Plan, Search, find_burn
 from streamod.estimation.linear import Guide
 from streamod.estimation.response import Response
 from streamod.estimation.rivals import Rival, drag_change, leak, sensor_fault
-from streamod.estimation.solver import Solution, linearised, solve
+from streamod.estimation.solver import Solution, linearised, screened, solve
+from streamod.estimation.spells import without_latest
+from streamod.estimation.tuning import correlated_fix_noises
 from streamod.kernels import Flags
 
 CALM_READINGS = 12  # accepted in a row: they mark the end of a stretch of trouble
 NOTHING = Rival(0.0)
+# A burn that has stood against its rivals is not tried against them again once it is as plain as this.
+PLAIN_SCORE, PLAIN_READINGS = 1e4, 60
+MOST_LEAK_READINGS = 1000  # with more, tuning has long since had the measure of the forces
+# Correlated errors are never quite Gauss-Markov. With a receiver that has them, a new force needs about twice the
+# chi-square that would otherwise give it even odds.
+CORRELATED_ALLOWANCE = 30.0
 _MOST_FITS = 6
 
 
@@ -30,17 +39,22 @@ class Question(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """The scores are against nothing having happened. `solution` is the span's orbit with the burn in it."""
+    """Costs are minus twice the log of posterior odds, comparable between findings over the same span."""
 
-    score: float = np.inf
+    burn_cost: float = np.inf
     burn: Burn | None = None
-    solution: Solution | None = None
-    rival: Rival = NOTHING  # the best of the other explanations
-    failed: bool = False  # no conclusion could be reached
+    solution: Solution | None = None  # the span's orbit with the burn in it
+    rival_cost: float = np.inf  # of the best other explanation; infinite if no conclusion could be reached
+    rival: Rival = NOTHING
+    quiet: Solution | None = None  # the span with no burn: its verdicts and bad spells
 
     @property
     def margin(self) -> float:
-        return self.rival.score - self.score
+        return self.rival_cost - self.burn_cost if self.burn else -np.inf
+
+    @property
+    def cost(self) -> float:
+        return min(self.burn_cost, self.rival_cost)
 
 
 def trouble_start(used: Flags) -> int:
@@ -60,21 +74,48 @@ def investigate(window: Window, question: Question) -> Finding:
     used = _with_suspects(window.used(question.anchor), problem.readings["channel"])
     period_s, precision_m = window.layout.members[member].period_s, window.layout.precision_m
     search = Search(question.earliest_ns, window.last_ns, period_s, precision_m, question.previous, question.plan)
-    for remaining in range(_MOST_FITS, 0, -1):
-        base = linearised(problem, without, guide, used)
+    spells, found, solution = window.spells, None, None
+    for _ in range(_MOST_FITS):
+        base = linearised(problem, without._replace(spells=without_latest(spells, window.last_ns)), guide, used)
         response = Response(base, member)
-        found = find_burn(response, search)
-        if found is None or found.score > 0:
-            return Finding(rival=_best([drag_change(base, member)]))
-        solution = solve(problem, window.system_with([*question.others, found.burn]), guide, used)
-        agreed = np.array_equal(solution.used, used) and _apart_m(solution, base) <= problem.linear_m
-        if agreed or remaining == 1:
+        if (found := find_burn(response, search)) is None or found.score > 0:
+            return _weighed(window, question, base, [drag_change(base, member)])
+        system = window.system_with([*question.others, found.burn])._replace(spells=base.system.spells)
+        solution = solve(problem, system, guide, used)
+        if np.array_equal(solution.used, used) and _apart_m(solution, base) <= problem.linear_m:
             break
-        guide, used, search = solution.guide, solution.used, search._replace(previous=found.burn)
-    if not solution.converged:
-        return Finding(failed=True)
-    rivals = [*_sensor_faults(base, response), drag_change(base, member), leak(base, member)]
-    return Finding(found.score, found.burn, solution, _best(rivals))
+        guide, used, spells = solution.guide, solution.used, solution.system.spells
+        search = search._replace(previous=found.burn)
+    if found is None or solution is None or not solution.converged:
+        return Finding()
+    finding = Finding(rival_cost=base.cost)
+    since = solution.used[problem.readings["time_ns"] > found.burn.start_ns].sum()
+    if question.previous is None or found.score > -PLAIN_SCORE or since < PLAIN_READINGS:
+        rivals = [*_sensor_faults(base, response), drag_change(base, member), _leak(window, question, base)]
+        finding = _weighed(window, question, base, rivals)
+    return finding._replace(burn_cost=base.cost + found.score, burn=found.burn, solution=solution)
+
+
+def _weighed(window: Window, question: Question, base: Solution, rivals: list[Rival]) -> Finding:
+    """The best explanation but for a burn: gross errors, a bad spell, or one of the `rivals`."""
+    starts = [base]
+    if question.previous is None and not np.array_equal(gated := window.used(question.anchor), base.used):
+        starts.append(replace(base, system=base.system._replace(spells=window.spells), used=gated))
+    quiet = min((screened(start, tune=False) for start in starts), key=lambda solution: solution.cost)
+    rival = min(rivals, key=lambda each: each.score)
+    quiet_cost = quiet.cost - CORRELATED_ALLOWANCE * correlated_fix_noises(base.system).any()
+    if base.cost + rival.score < quiet_cost:
+        return Finding(rival_cost=base.cost + rival.score, rival=rival, quiet=quiet if rival.kicks is None else base)
+    return Finding(rival_cost=quiet_cost, quiet=quiet)
+
+
+def _leak(window: Window, question: Question, base: Solution) -> Rival:
+    """A leak would have bent the orbit before the span too, so it is scored over the whole window."""
+    first, used = window.checkpoints[0], window.used(window.checkpoints[0])
+    if len(used) > MOST_LEAK_READINGS:
+        return NOTHING
+    used[len(used) - len(base.used) :] = base.used
+    return leak(linearised(window.problem(first), base.system, question.guide or window.guide, used), question.member)
 
 
 def _with_suspects(used: Flags, channels: np.ndarray) -> Flags:
@@ -99,10 +140,6 @@ def _apart_m(solution: Solution, base: Solution) -> float:
     _, ours, theirs = np.intersect1d(guide.nodes_ns, steps.nodes_ns[busy], return_indices=True)
     differences = (guide.states[ours] - steps.references[busy[theirs]])[:, : solution.system.orbit_size]
     return float(np.linalg.norm(differences.reshape(-1, 6)[:, :3], axis=1).max(initial=0.0))
-
-
-def _best(rivals: list[Rival]) -> Rival:
-    return min([NOTHING, *rivals], key=lambda rival: rival.score)
 
 
 def _sensor_faults(base: Solution, response: Response) -> list[Rival]:

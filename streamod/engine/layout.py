@@ -18,7 +18,8 @@ from streamod.engine.sensors import Sensor
 from streamod.engine.world import World, station_position_m
 from streamod.estimation.solver import Prior
 from streamod.estimation.square_root import triangular_root
-from streamod.estimation.system import ABSENT, CHANNEL, KICK, MU, NOISE, OWN_COLUMNS, WANDER, System
+from streamod.estimation.system import ABSENT, CHANNEL, KICK, MU, NOISE, OWN_COLUMNS, SPELL, WANDER, System
+from streamod.estimation.tuning import unseen_variances_m2
 from streamod.kernels import Floats, Record, Records
 from streamod.measurements.records import AZEL, BEARING, DELAY, RANGE, RANGE_RATE
 
@@ -133,8 +134,12 @@ class _Table:
             NO_THRUST,
             np.zeros(0, KICK),
             np.zeros(0, WANDER),
+            np.zeros(0, SPELL),
+            np.zeros((len(own), 3)),
             field_table(),
         )
+        for index in range(len(own)):
+            self.system.unseen_m2[index] = unseen_variances_m2(self.system, index)
 
     def _add(
         self,
@@ -157,10 +162,16 @@ class _Table:
         sigmas = [float(self._noises[noise]["variance"]) ** 0.5 for noise in noises]
         return self._add(name, [0.0] * len(noises), sigmas, noises, published=published)
 
-    def _noise(self, name: str, variance: float, tau_s: float = inf, tune: bool = True, tune_tau: bool = False) -> int:
+    def _noise(
+        self,
+        name: str,
+        variance: float,
+        tau_s: float = inf,
+        weight: float = expect.PROCESS_WEIGHT,
+    ) -> int:
         if name not in self.noise_indices:
             variance = max(variance, _TINY**2)
-            noise = np.array([(variance, tau_s, variance, tau_s, 0.0, tune, tune_tau)], NOISE)[0]
+            noise = np.array([(variance, tau_s, variance, tau_s, weight, 0.0)], NOISE)[0]
             if name in self._layout.tuned:
                 for key in ("variance", "tau_s", "evidence"):
                     noise[key] = self._layout.tuned[name][key]
@@ -181,13 +192,16 @@ class _Table:
             ("cd", facts.cd, expect.CD_SIGMA_SHARE, expect.CD_DRIFT_SHARE_PER_ROOT_DAY),
             ("cr", facts.cr, expect.CR_SIGMA_SHARE, expect.CR_DRIFT_SHARE_PER_ROOT_DAY),
         ):
-            walk = self._noise(f"{name}.{key}", (drift * value) ** 2 / expect.DAY_S, tune=False)
+            walk = self._noise(f"{name}.{key}", (drift * value) ** 2 / expect.DAY_S, weight=inf)
             self._add(f"{name}.{key}", [value], [value * max(share, least_share)], [walk])
         density_tau_s, push_tau_s = (k * member.period_s for k in (expect.DENSITY_TAU_PERIODS, expect.PUSH_TAU_PERIODS))
         density = self._noise(f"{name}.density", (expect.DENSITY_SIGMA_SHARE * facts.cd) ** 2, density_tau_s)
         self._add_process(f"{name}.density", [density])
-        push = self._noise(f"{name}.push", member.push_sigma_m_s2(facts) ** 2, push_tau_s, tune_tau=True)
-        self._add_process(f"{name}.acceleration_rtn_m_s2", [push] * 3, published=True)
+        pushes = [
+            self._noise(f"{name}.push.{axis}", sigma_m_s2**2, push_tau_s)
+            for axis, sigma_m_s2 in zip("rtn", member.push_sigmas_m_s2(facts), strict=True)
+        ]
+        self._add_process(f"{name}.acceleration_rtn_m_s2", pushes, published=True)
         return first
 
     def _body(self, member: Member) -> Record:
@@ -224,12 +238,23 @@ class _Table:
         if kind.code == RANGE:
             record["bias"][0] += self._config.object(sensor.object).range_offset_m
         if any(sensor.bias_sigmas):
-            first = self._add(f"{sensor.name}.bias", sensor.biases, sensor.bias_sigmas, to_si=kind.to_si)
+            walks = [
+                self._noise(
+                    f"{sensor.name}.bias.{k}",
+                    (expect.BIAS_DRIFT_SHARE_PER_ROOT_DAY * sigma) ** 2 / expect.DAY_S,
+                    weight=inf,
+                )
+                for k, sigma in enumerate(channel.sigmas)
+            ]
+            first = self._add(f"{sensor.name}.bias", sensor.biases, sensor.bias_sigmas, walks, kind.to_si)
             record["bias_columns"][: kind.size] = first + np.arange(kind.size)
         for k in range(kind.size):
-            record["noises"][k] = self._noise(f"{sensor.name}.sigma.{k // 3 if kind.is_fix else k}", 1.0)
+            record["noises"][k] = self._noise(f"{sensor.name}.sigma.{k}", 1.0, weight=expect.SENSOR_WEIGHT)
         if kind.is_fix:
             name, variance = f"objects.{sensor.object}.fix_error", (expect.FIX_ERROR_SHARE * channel.sigmas[0]) ** 2
-            noises = [self._noise(f"{name}.{axis}", variance, expect.FIX_ERROR_TAU_S, tune_tau=True) for axis in "rtn"]
+            noises = [
+                self._noise(f"{name}.{axis}", variance, expect.FIX_ERROR_TAU_S, expect.FIX_ERROR_WEIGHT)
+                for axis in "rtn"
+            ]
             record["fix_error_column"] = self._add_process(name, noises)
         return record

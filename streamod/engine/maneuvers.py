@@ -13,9 +13,8 @@ from streamod.engine.window import Checkpoint, Window
 from streamod.estimation.burn import Burn
 from streamod.estimation.burn_search import Plan, planned_burn
 from streamod.estimation.linear import Guide
-from streamod.estimation.rivals import Rival
 from streamod.estimation.segment import PositionSpline, position_spline
-from streamod.estimation.solver import solve
+from streamod.estimation.solver import improved, solve
 
 NEVER = 2**62
 # A burn is opened at even odds, but stands only at about 150 to 1.
@@ -83,14 +82,16 @@ class Maneuvers:
         """Look for the cause of trouble, and act on it. True if the window has been put right."""
         latest = self.latest(member)
         if latest is None or latest.due == NEVER:
-            return self._look_for_new(window, member, hint_ns, guide)
-        if latest.burn.under_way or not _calm_since(window, latest.burn.end_ns):
-            return self._refit(window, latest, guide=guide)
-        # The last burn seemed over: this is another, or else that one was misjudged.
+            anchor = self._trouble_anchor(window, member, hint_ns)
+            return self._begin(window, member, anchor, self._look_for_new(window, member, anchor, guide))
         misjudged = self._reconsider(window, latest, guide)
-        if self._look_for_new(window, member, hint_ns, guide, instead=(latest, misjudged)):
-            return True
-        return latest in self.cases and misjudged.margin > 0 and self._apply(window, latest, misjudged, final=False)
+        if not latest.burn.under_way and _calm_since(window, latest.burn.end_ns):
+            # The last burn seemed over: either it was misjudged, or this is something new.
+            anchor = window.anchor_before(NEVER, latest.earliest_ns)
+            another = self._look_for_new(window, member, anchor, guide)
+            if another.cost + latest.burn.charge < misjudged.cost:
+                return self._begin(window, member, anchor, another)
+        return self._apply(window, latest, misjudged, final=False)
 
     def refit_due(self, window: Window, final: bool = False) -> None:
         for case in self.cases:
@@ -105,35 +106,26 @@ class Maneuvers:
             if case.burn.end_ns >= before_ns or case.status == "open"
         )
 
-    def _look_for_new(
-        self,
-        window: Window,
-        member: int,
-        hint_ns: int | None,
-        guide: Guide | None,
-        instead: tuple[Case, Finding] | None = None,
-    ) -> bool:
+    def _trouble_anchor(self, window: Window, member: int, hint_ns: int | None) -> Checkpoint:
         first = window.first + trouble_start(window.used(window.checkpoints[0]))
         if hint_ns is not None:
             first = min(first, window.log.index_at(hint_ns, window.first, window.index))
         since_ns = window.log.time_ns(min(first, window.index - 1))
-        anchor = self._anchor(window, member, first, since_ns if hint_ns is None else min(since_ns, hint_ns))
-        if instead and (theirs := window.anchor_before(NEVER, instead[0].earliest_ns)).index < anchor.index:
-            anchor = theirs
+        return self._anchor(window, member, first, since_ns if hint_ns is None else min(since_ns, hint_ns))
+
+    def _look_for_new(self, window: Window, member: int, anchor: Checkpoint, guide: Guide | None) -> Finding:
         earliest_ns = self._earliest_ns(window, member, anchor)
-        finding = _attempt(window, Question(member, anchor, earliest_ns, window.burns, guide=guide))
+        return _attempt(window, Question(member, anchor, earliest_ns, window.burns, guide=guide))
+
+    def _begin(self, window: Window, member: int, anchor: Checkpoint, finding: Finding) -> bool:
+        """Open a case if a new burn has won. True if that, or a change in the forces, has put the window right."""
         if finding.burn is None or finding.solution is None or finding.margin <= 0:
-            return finding.rival.kicks is not None and _mend(window, anchor, window.burns, finding.rival)
-        cost = finding.solution.cost + finding.burn.charge
-        if cost >= _cost_as_it_is(window, anchor):
-            return False
-        if (
-            instead
-            and (other := instead[1].solution)
-            and len(other.used) == len(finding.solution.used)
-            and other.cost < cost
-        ):
-            return False
+            return _mend(window, anchor, window.burns, finding) and finding.rival.kicks is not None
+        # Its refits need look no further back than where it could have begun.
+        near = self._anchor(
+            window, member, window.index, finding.burn.start_ns - round(3e9 * finding.burn.middle_sigma_s)
+        )
+        earliest_ns = self._earliest_ns(window, member, max(anchor, near, key=lambda checkpoint: checkpoint.index))
         case = Case(self._count + 1, "open", finding.burn, earliest_ns, NEVER)
         self._open(case)
         window.adopt(anchor, finding.solution, [*window.burns, finding.burn])
@@ -157,7 +149,7 @@ class Maneuvers:
                 window.adopt(anchor, finding.solution, [*others, finding.burn])
                 self._replace(case, judged)
                 return True
-        if finding.failed or not _mend(window, anchor, others, finding.rival):
+        if not _mend(window, anchor, others, finding):
             self._replace(case, replace(case, due=_next_refit(window, case.burn)))
             return False
         self._replace(case, replace(case, status="withdrawn", due=NEVER))
@@ -194,7 +186,7 @@ def _attempt(window: Window, question: Question) -> Finding:
     try:
         return investigate(window, question)
     except (PropagationError, np.linalg.LinAlgError):
-        return Finding(failed=True)
+        return Finding()
 
 
 def _judged(window: Window, case: Case, finding: Finding, final: bool) -> Case:
@@ -233,20 +225,22 @@ def _calm_since(window: Window, time_ns: int) -> bool:
     return trouble_start(window.log.used(first, window.index)) > CALM_READINGS
 
 
-def _cost_as_it_is(window: Window, anchor: Checkpoint) -> float:
-    try:
-        return solve(window.problem(anchor), window.system, window.guide, window.used(anchor)).cost
-    except PropagationError:
-        return np.inf
-
-
-def _mend(window: Window, anchor: Checkpoint, burns: Sequence[Burn], rival: Rival) -> bool:
-    """Solve the span with these burns and whatever a rival needs. A bad sensor needs nothing: the gate sees to it."""
+def _mend(window: Window, anchor: Checkpoint, burns: Sequence[Burn], finding: Finding) -> bool:
+    """Solve the span with these burns and whatever the finding's other explanation needs."""
+    if (quiet := finding.quiet) is None:
+        return False
+    rival = finding.rival
     kicks = window.kicks if rival.kicks is None else (*window.kicks, rival.kicks)
-    system = window.system_with(burns, kicks)
+    system = window.system_with(burns, kicks)._replace(spells=quiet.system.spells)
     system = system if rival.noises is None else system._replace(noises=rival.noises)
     try:
-        solution = solve(window.problem(anchor), system, window.guide, window.used(anchor))
+        if rival.kicks is None:
+            solution = improved(quiet, tune=False)
+        else:
+            anchor = anchor if rival.noises is None else window.checkpoints[0]
+            used = window.used(anchor)
+            used[len(used) - len(quiet.used) :] = quiet.used
+            solution = solve(window.problem(anchor), system, window.guide, used)
     except PropagationError:
         return False
     if solution.converged:

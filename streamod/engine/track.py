@@ -12,7 +12,6 @@ import numpy as np
 from streamod.earth.time import SECOND_NS
 from streamod.engine.hindsight import Stretch
 from streamod.engine.layout import Channel
-from streamod.engine.log import Log
 from streamod.engine.maneuvers import NEVER
 from streamod.engine.messages import Estimate, Message
 from streamod.engine.publisher import Publisher

@@ -28,15 +28,16 @@ from streamod.estimation import live
 from streamod.estimation.burn_search import Plan
 from streamod.estimation.rivals import strongest_impulse
 from streamod.estimation.solver import Solution, improved, solve
-from streamod.kernels import Records
 
 # The whole window is solved and tuned again whenever it has grown by half.
 FIRST_REVIEW_READINGS, REVIEW_GROWTH = 8, 1.5
 # The smoother's lag covers this many scalar measurements, within these limits; the window reaches half as far again.
 LAG_ROWS, LAG_PERIODS, LONGEST_LAG_NS, MOST_LAG_READINGS = 6000, (2.0, 16.0), 7 * DAY_NS, 20_000
 SUSPICIOUS_CHI_SQUARE = 30.0  # of an impulse that no alarm has caught
-# A track is lost when most readings have been rejected for this long, or by two observers.
+# A track is lost when most readings have been rejected for a whole orbit; or, if they are far off, for this long
+# or by two observers.
 LOST_SHARE, LOST_FIXES_NS, LOST_OTHERS_NS = 0.6, 120 * SECOND_NS, 1200 * SECOND_NS
+FAR_OFF_SIGMAS = 30.0
 MOST_UNACQUIRED_READINGS, LONGEST_UNACQUIRED_NS = 2000, 2 * DAY_NS
 MOST_ALARM_PATIENCE = 60
 
@@ -317,7 +318,12 @@ class Tracker:
             self.log.channels[channel].sensor for channel in np.unique(self.log.readings(first, self.index)["channel"])
         ]
         patience_ns = LOST_FIXES_NS if sensors[0].kind.is_fix else LOST_OTHERS_NS
-        self._lost = window.last_ns - self.log.time_ns(first) > patience_ns or len({s.observer for s in sensors}) > 1
+        lasted_ns, last = window.last_ns - self.log.time_ns(first), journal.outcomes[self.index - 1 - journal.first]
+        far_off = (np.abs(last["residual"]) > FAR_OFF_SIGMAS * last["sigma"]).any()
+        lasting = lasted_ns > 1e9 * window.layout.members[0].period_s
+        if not (far_off or lasting):
+            return
+        self._lost = lasting or lasted_ns > patience_ns or len({sensor.observer for sensor in sensors}) > 1
         verdicts = self.log.used(first, self.index).copy()
         fresh = acquire(self.world, self.log, self.names[0], first, self.index)
         fresh_verdicts = self.log.used(first, self.index).copy()

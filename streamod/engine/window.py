@@ -21,7 +21,8 @@ from streamod.estimation.linear import Guide
 from streamod.estimation.live import OUTCOME, WATCH, LiveState, Workspace
 from streamod.estimation.reference import FAILED
 from streamod.estimation.solver import Prior, Problem, Solution
-from streamod.estimation.system import System
+from streamod.estimation.spells import prolonged
+from streamod.estimation.system import SPELL_NS, System
 from streamod.kernels import Flags, Floats, Records
 from streamod.measurements.records import READING
 
@@ -43,6 +44,7 @@ class Window:
         self.checkpoints: tuple[Checkpoint, ...] = (anchor,)
         self.burns: tuple[Burn, ...] = ()
         self.kicks: tuple[Records, ...] = ()  # sudden changes of drag
+        self.spells, self._solved_ns = layout.system.spells, anchor.prior.node_ns
         self._guides: tuple[Guide, ...] = ()
         self._rebuild()
         prior = layout.conform(anchor.columns, anchor.prior)
@@ -120,7 +122,9 @@ class Window:
         return self.log.used(anchor.index, self.index).copy()
 
     def system_with(self, burns: Sequence[Burn], kicks: Sequence[Records] | None = None) -> System:
-        return with_burns(self.layout.system, burns, self.kicks if kicks is None else kicks)
+        return with_burns(
+            self.layout.system._replace(spells=self.spells), burns, self.kicks if kicks is None else kicks
+        )
 
     def anchor_before(self, index: int, time_ns: int) -> Checkpoint:
         """The latest checkpoint that has seen no reading from `index` on, nor any after `time_ns`."""
@@ -142,6 +146,7 @@ class Window:
         self.log.used(anchor.index, self.index)[:] = solution.used
         self.burns, self.kicks = tuple(burns), self.kicks if kicks is None else tuple(kicks)
         self._guides = (self.guide.between(FAILED, anchor.prior.node_ns), solution.guide)
+        self.spells, self._solved_ns = solution.system.spells, self.last_ns
         if solution.system.noises is not self.layout.system.noises:
             self.layout = self.layout.with_noises(solution.system.noises)
         self._rebuild()
@@ -164,6 +169,7 @@ class Window:
         self.checkpoints = tuple(checkpoint for checkpoint in self.checkpoints if checkpoint.index >= anchor.index)
         self._guides = (Guide(*(array.copy() for array in self.guide.between(start_ns, -FAILED))),)
         self.burns = tuple(burn for burn in self.burns if burn.events.wanders["end_ns"].max() > start_ns)
+        self.spells = self.spells[self.spells["block"] >= start_ns // SPELL_NS]
         self.kicks = tuple(kicks for kicks in self.kicks if kicks["time_ns"].max() > start_ns)
         self._rebuild()
 
@@ -172,6 +178,7 @@ class Window:
 
     def _rebuild(self) -> None:
         self.system = self.system_with(self.burns)
+        self._live_system = self.system._replace(spells=prolonged(self.spells, self._solved_ns))
         self._work = Workspace.for_system(self.system)
 
     def _restart(self, prior: Prior, old: LiveState) -> None:
@@ -186,7 +193,7 @@ class Window:
         while reason == live.FULL:
             nodes_ns, references = np.empty(_NODES_PER_CALL, np.int64), np.empty((_NODES_PER_CALL, len(state.root)))
             count, nodes, reason = live.advance(
-                self.system, sky, state, self._work, readings[done:], outcomes[done:], nodes_ns, references
+                self._live_system, sky, state, self._work, readings[done:], outcomes[done:], nodes_ns, references
             )
             done += count
             if keep and nodes:

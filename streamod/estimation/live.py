@@ -7,11 +7,12 @@ import numpy as np
 
 from streamod.dynamics.step import PATH_SHAPE, QUANTITIES, VALUE, evaluate
 from streamod.earth.sky import Sky
-from streamod.estimation.reference import FAILED, observe, step_members, step_transition
+from streamod.estimation.reference import FAILED, fix_rtn_axes, observe, step_members, step_transition, turns_to_rtn
 from streamod.estimation.square_root import GATE, absorb, carry, chi_square, project, spread
-from streamod.estimation.system import ABSENT, OWN_COLUMNS, PATH_QUANTITY, System, step_noise
+from streamod.estimation.system import ABSENT, OWN_COLUMNS, PATH_QUANTITY, System, sensor_factor, step_noise
 from streamod.kernels import Floats, Integers, Record, Records, kernel, scratch
 from streamod.measurements.records import MAX_COMPONENTS, PREDICTION
+from streamod.vectors import Axes, along, load, norm, rtn_axes, store
 
 # Why `advance` returned.
 DONE, FULL, ALARM, ROUGH, CRASHED = range(5)
@@ -163,7 +164,9 @@ def _update(
     for k in range(channel.size):
         # What the linearisation leaves out counts as noise, which keeps a poor first guess from being over-corrected.
         bending = predicted.curvature_per_m2[k] * doubt_m2
-        variances[k] = reading.sigma[k] ** 2 * system.noises[channel.noises[k]].variance + bending**2 / 2
+        variances[k] = (
+            reading.sigma[k] ** 2 * sensor_factor(system, channel.noises[k], reading.time_ns) + bending**2 / 2
+        )
         outcome.sigma[k] = sqrt(variances[k] + project(state.root, work.design[k], work.projected[k]))
         outcome.residual[k] = residuals[k] - _dot(work.design[k], state.offset)
     outcome.accepted = chi_square(work.projected, variances, outcome.residual, channel.size) <= GATE[channel.size]
@@ -177,9 +180,21 @@ def _update(
             for column in range(len(gain)):
                 state.offset[column] += gain[column] * innovation
     progress.rough_patience -= 1
-    if _watch(progress, state.watches[reading.channel], channel.size, outcome):
+    alarming = _watch(progress, state.watches[reading.channel], channel.size, outcome)
+    if turns_to_rtn(channel, reading):
+        _turn_back(fix_rtn_axes(predicted, target), outcome)
+    if alarming:
         return ALARM
     return ROUGH if outcome.accepted and doubt_m2 > progress.linear_m**2 and progress.rough_patience < 0 else DONE
+
+
+@kernel
+def _turn_back(axes: Axes, outcome: Record) -> None:
+    """Residuals are published in the fix's own frame."""
+    store(outcome.residual, along(axes, load(outcome.residual)))
+    r, t, n = load(outcome.sigma)
+    for k in range(3):
+        outcome.sigma[k] = norm((r * axes[0][k], t * axes[1][k], n * axes[2][k]))
 
 
 @kernel
@@ -237,6 +252,11 @@ def _estimate(system: System, state: LiveState, member: int, evaluated: Floats, 
         for a in range(6):
             for b in range(8):
                 sums[a, b] += line[a] * line[b]
+    axes = rtn_axes(load(outcome.state), load(outcome.state[3:]))
+    for k in range(3):
+        for a in range(3):
+            for b in range(3):
+                sums[a, b] += system.unseen_m2[member, k] * axes[k][a] * axes[k][b]
     for a in range(6):
         for b in range(a + 1):
             outcome.covariance[a * (a + 1) // 2 + b] = sums[a, b]

@@ -14,7 +14,7 @@ from streamod.kernels import Floats, Record, kernel, scratch
 from streamod.measurements.models import Observer, difference, predict
 from streamod.measurements.motion import Motion, grounded
 from streamod.measurements.station import site_position
-from streamod.vectors import ZERO, dot, load, norm, onto, rtn_axes
+from streamod.vectors import ZERO, Axes, dot, load, norm, onto, rtn_axes, store
 
 FAILED = -(2**62)
 
@@ -99,7 +99,7 @@ def observe(
         for column in range(len(row)):
             row[column] = 0.0
         # Errors of the sensor enter linearly, so their rows also give their values.
-        _add_sensor_errors(channel, k, reading.time_ns, motion, predicted, row)
+        _add_sensor_errors(channel, k, reading.time_ns, target, predicted, row)
         value = predicted.value[k] + channel.bias[k]
         for column in range(len(row)):
             value += row[column] * reference[column]
@@ -111,6 +111,25 @@ def observe(
         _add_site_partials(channel.site_columns[1], predicted.by_second_observer[k], around, row)
         if channel.fix_error_column != ABSENT and k < 3:  # a fix is linear, but a wide error bends with the orbit
             predicted.curvature_per_m2[k] = 1 / norm(motion.position_m)
+    if turns_to_rtn(channel, reading):
+        axes = fix_rtn_axes(predicted, target)
+        store(residuals, onto(axes, load(residuals)))
+        for column in range(design.shape[1]):
+            design[0, column], design[1, column], design[2, column] = onto(axes, load(design[:, column]))
+
+
+@kernel
+def turns_to_rtn(channel: Record, reading: Record) -> bool:
+    """A receiver errs most in height. Given one sigma for all axes, a fix's rows are R, T and N, each tuned alone."""
+    return channel.fix_error_column != ABSENT and reading.sigma[0] == reading.sigma[1] == reading.sigma[2]  # type: ignore[no-any-return]
+
+
+@kernel
+def fix_rtn_axes(predicted: Record, target: Floats) -> Axes:
+    """R, T and N in the axes of a fix's own frame."""
+    frame = load(predicted.by_target[0]), load(predicted.by_target[1]), load(predicted.by_target[2])
+    radial, transverse, normal = rtn_axes(load(target[:, VALUE]), load(target[3:, VALUE]))
+    return onto(frame, radial), onto(frame, transverse), onto(frame, normal)
 
 
 @kernel
@@ -127,13 +146,13 @@ def _station(site: Record, column: int, reference: Floats, around: Surroundings)
 
 
 @kernel
-def _add_sensor_errors(channel: Record, k: int, time_ns: int, target: Motion, predicted: Record, row: Floats) -> None:
+def _add_sensor_errors(channel: Record, k: int, time_ns: int, target: Floats, predicted: Record, row: Floats) -> None:
     if channel.bias_columns[k] != ABSENT:
         row[channel.bias_columns[k]] = 1.0
     if channel.fix_error_column != ABSENT and k < 3:
-        shares = onto(rtn_axes(target.position_m, target.velocity_m_s), load(predicted.by_target[k]))
+        axes = fix_rtn_axes(predicted, target)
         for axis in range(3):
-            row[channel.fix_error_column + axis] = shares[axis]
+            row[channel.fix_error_column + axis] = axes[axis][k]
     for wave in range(channel.wave_count):
         phase_rad = channel.waves_rad_s[wave] * (time_ns - channel.wave_origins_ns[wave]) * 1e-9
         column = channel.wave_columns[wave] + 2 * k

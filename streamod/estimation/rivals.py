@@ -13,7 +13,7 @@ from streamod.kernels import Records
 
 FAULTS_PER_S, FAULT_SIGMAS = 1 / 86_400, np.geomspace(1, 1e6, 13)
 STORMS_PER_S, STORM_SHARES = 1 / (5 * 86_400), np.array([0.5, 1.0, 2.0, 4.0])  # of the drag before
-LEAK_ODDS, LEAKS_M_S2 = 0.01, (3e-7, 5e-6)  # a push that has been there all along: outgassing, or a leaking valve
+LEAK_ODDS, LEAKS_M_S2 = 0.01, (3e-7, 2e-6, 1e-5)  # a push that has been there all along: outgassing, or a leaking valve
 _ONSETS = 12
 
 
@@ -22,7 +22,7 @@ class Rival(NamedTuple):
 
     score: float
     kicks: Records | None = None
-    noises: Records | None = None
+    noises: Records | None = None  # these hold for the whole window
 
 
 def sensor_fault(solution: Solution, response: Response, channels: list[int]) -> Rival:
@@ -73,21 +73,22 @@ def drag_change(solution: Solution, member: int) -> Rival:
 
 
 def leak(solution: Solution, member: int) -> Rival:
-    """The best case for an unknown push far stronger than tuning has found so far."""
-    system, best = solution.system, Rival(np.inf)
-    index = system.column_noises[system.own_columns[member, PUSH]]
-    for sigma_m_s2 in LEAKS_M_S2:
-        if (growth := sigma_m_s2**2 / system.noises["variance"][index]) < 10:
-            continue
-        noises, kicks = system.noises.copy(), np.zeros(3, KICK)
-        noises["variance"][index] = sigma_m_s2**2
-        kicks["member"], kicks["time_ns"] = member, solution.model.steps.nodes_ns[1]
-        kicks["sigmas"][:, PUSH:] = sigma_m_s2 * np.eye(3)
-        leaking = system._replace(noises=noises, kicks=np.concatenate([system.kicks, kicks], dtype=KICK))
-        gain = solution.run.deviance() - replace(solution, system=leaking).run.deviance()
-        score = system.noises["evidence"][index] * np.log(growth) - 2 * np.log(LEAK_ODDS) - gain
-        best = min(best, Rival(float(score), kicks, noises), key=lambda rival: rival.score)
-    return best
+    """The best case for an unknown push, far stronger than tuning has found, throughout a span."""
+    best = min((_leak(solution, member, sigma_m_s2) for sigma_m_s2 in LEAKS_M_S2), key=lambda rival: rival.score)
+    return best._replace(score=best.score - 2 * np.log(LEAK_ODDS))
+
+
+def _leak(solution: Solution, member: int, sigma_m_s2: float) -> Rival:
+    system = solution.system
+    noises, kicks = system.noises.copy(), np.zeros(3, KICK)
+    indices = system.column_noises[system.own_columns[member, PUSH:MU]]
+    if noises["variance"][indices].min() > sigma_m_s2**2 / 10:
+        return Rival(np.inf)
+    noises["variance"][indices] = np.maximum(noises["variance"][indices], sigma_m_s2**2)
+    kicks["member"], kicks["time_ns"] = member, solution.model.steps.nodes_ns[1]
+    kicks["sigmas"][:, PUSH:] = sigma_m_s2 * np.eye(3)
+    leaking = system._replace(noises=noises, kicks=np.concatenate([system.kicks, kicks], dtype=KICK))
+    return Rival(replace(solution, system=leaking).run.deviance() - solution.run.deviance(), kicks, noises)
 
 
 def strongest_impulse(solution: Solution, member: int, after_ns: int) -> tuple[float, int]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamod.earth.frames import rtn_matrices
 from streamod.estimation.linear import LinearModel
 from streamod.estimation.square_root import project
 from streamod.estimation.sweep import Sweep, carry_back
@@ -59,6 +60,8 @@ def orbit_at(
     if covariances is None:
         return Hindsight(states, np.empty((0, 6, 6)))
     spread = partials @ covariances[:, own[:, None], own][samples.steps] @ partials.mT
+    axes = rtn_matrices(states)
+    spread[:, :3, :3] += axes.mT * system.unseen_m2[member] @ axes
     return Hindsight(states, (spread + spread.mT) / 2)
 
 

@@ -10,11 +10,12 @@ from streamod.dynamics.propagator import PropagationError
 from streamod.earth.sky import Almanac
 from streamod.estimation.linear import Guide, LinearModel, linearise, process_noise
 from streamod.estimation.smoother import smoothed_offsets
+from streamod.estimation.spells import respelled, spell_charge, spell_factors, spell_growth
 from streamod.estimation.square_root import GATE
 from streamod.estimation.sweep import Disturbances, Sweep, disturbances, sweep
 from streamod.estimation.system import System
-from streamod.estimation.tuning import prior_deviance, retuned
-from streamod.kernels import Flags, Floats, Records
+from streamod.estimation.tuning import correlated_fix_noises, prior_deviance, retuned
+from streamod.kernels import Flags, Floats, Integers, Records
 
 MOST_LINEARISATIONS = 12
 MOST_ROUNDS = 10
@@ -45,11 +46,18 @@ class Solution:
     model: LinearModel
     used: Flags
 
+    @property
+    def row_times_ns(self) -> Integers:
+        return np.asarray(self.problem.readings["time_ns"][self.model.rows.readings])
+
     @cached_property
     def run(self) -> Sweep:
         rows, prior = self.model.rows, self.problem.prior
         bending = rows.curvatures_per_m2 * (self.problem.linear_m / 10) ** 2  # matters only beside a zenith or a pole
-        variances = rows.stated_variances * self.system.noises["variance"][rows.noises] + bending**2
+        factors = self.system.noises["variance"][rows.noises] * spell_factors(
+            self.system.spells, self.row_times_ns, rows.noises
+        )
+        variances = rows.stated_variances * factors + bending**2
         noise = process_noise(self.system, self.model.steps.nodes_ns)
         return sweep(self.model, noise, prior.mean, prior.root, variances, self.used[rows.readings])
 
@@ -89,7 +97,7 @@ class Solution:
     def cost(self) -> float:
         """Minus twice the log-likelihood, with a reading that is left out costing what one at its gate would."""
         left_out = self.gates[~self.used].sum() + np.log(self.run.variances[~self.run.used]).sum()
-        return float(self.run.deviance() + left_out)
+        return float(self.run.deviance() + left_out + spell_charge(self.system.spells, self.problem.prior.node_ns))
 
 
 def linearised(problem: Problem, system: System, guide: Guide, used: Flags) -> Solution:
@@ -106,7 +114,7 @@ def solve(problem: Problem, system: System, guide: Guide, used: Flags) -> Soluti
 def improved(solution: Solution, *, tune: bool) -> Solution:
     for _ in range(MOST_LINEARISATIONS):
         if solution.converged:  # before that, the linearisation's errors would pass for gross ones
-            solution = _screened(solution, tune)
+            solution = screened(solution, tune)
             if solution.converged:
                 break
         solution = _relinearised(solution)
@@ -126,18 +134,26 @@ def _relinearised(solution: Solution) -> Solution:
     raise PropagationError
 
 
-def _screened(solution: Solution, tune: bool) -> Solution:
-    """Repeat until the verdicts on the readings, and the noises if they are being tuned, have settled."""
+def screened(solution: Solution, tune: bool) -> Solution:
+    """Repeat until the verdicts on the readings, the bad spells and, if they are being tuned, the noises settle."""
     taus_tried = not tune
     for _ in range(MOST_ROUNDS):
-        used, system, settled = _verdicts(solution), solution.system, True
-        if tune:
-            noises = retuned(system, solution.model, solution.run, solution.disturbances)
-            growth = np.log(noises["variance"] / system.noises["variance"])
-            settled = np.abs(growth).max() < SETTLED_LOG_VARIANCE
-            if growth.max() > 1:  # what looks gross may only be noise that is about to be allowed for
-                used |= solution.used
-            system = system._replace(noises=noises)
+        used, system, model, run, found = (
+            _verdicts(solution),
+            solution.system,
+            solution.model,
+            solution.run,
+            solution.disturbances,
+        )
+        noises = retuned(system, model, run, found) if tune else system.noises
+        growth = np.log(noises["variance"] / system.noises["variance"])
+        if growth.max() < 1:  # while the usual level is far off, every block would look like a spell
+            found_spells = respelled(system, model, solution.row_times_ns, run, found)
+            growth = np.append(growth, spell_growth(system.spells, found_spells))
+            system = system._replace(spells=found_spells)
+        if growth.max() > 1:  # what looks gross may only be noise that is about to be allowed for
+            used |= solution.used
+        system, settled = system._replace(noises=noises), np.abs(growth).max() < SETTLED_LOG_VARIANCE
         settled &= np.array_equal(used, solution.used)
         if tune or not settled:
             solution = replace(solution, system=system, used=used)
@@ -164,14 +180,10 @@ def _with_better_taus(solution: Solution) -> Solution:
     def cost(candidate: Solution) -> float:
         return candidate.run.deviance() + prior_deviance(candidate.system.noises)
 
-    noises = solution.system.noises
-    for default_tau_s in np.unique(noises["default_tau_s"][noises["tune_tau"] & (noises["evidence"] > 10)]):
-        alike = noises["tune_tau"] & (noises["default_tau_s"] == default_tau_s)
+    if (present := correlated_fix_noises(solution.system)).any():
         for factor in (TAU_FACTOR, 1 / TAU_FACTOR):
-            trial = solution.system.noises.copy()
-            trial["tau_s"][alike] *= factor
-            candidate = replace(solution, system=solution.system._replace(noises=trial))
-            if cost(candidate) < cost(solution):
-                solution = candidate
-                break
+            noises = solution.system.noises.copy()
+            noises["tau_s"][present] *= factor
+            if cost(candidate := replace(solution, system=solution.system._replace(noises=noises))) < cost(solution):
+                return candidate
     return solution

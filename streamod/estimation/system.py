@@ -24,9 +24,8 @@ NOISE = np.dtype(
         ("tau_s", "f8"),  # infinite for a random walk
         ("default_variance", "f8"),
         ("default_tau_s", "f8"),
+        ("prior_weight", "f8"),  # how many degrees of freedom the default variance is worth; infinite: it is not tuned
         ("evidence", "f8"),  # the degrees of freedom behind a tuned variance
-        ("tune_variance", "?"),
-        ("tune_tau", "?"),
     ],
     align=True,
 )
@@ -61,6 +60,11 @@ WANDER = np.dtype([("member", "i8"), ("start_ns", "i8"), ("end_ns", "i8"), ("roo
 """A span of thrust. The member's push holds the thrust's error, walks along these rows per root second, then ends."""
 
 
+SPELL_NS = 300 * 10**9
+SPELL = np.dtype([("block", "i8"), ("noise", "i8"), ("factor", "f8")], align=True)
+"""A noise's variance is raised by this factor for one block of time, counted in `SPELL_NS` from the epoch."""
+
+
 class System(NamedTuple):
     bodies: Records
     own_columns: Integers  # [member, OWN_COLUMNS]
@@ -71,6 +75,8 @@ class System(NamedTuple):
     thrust: Records
     kicks: Records
     wanders: Records
+    spells: Records
+    unseen_m2: Floats  # [member, RTN]: variance that the filter cannot know of, added to what it reports
     field: Floats
 
     @property
@@ -105,6 +111,11 @@ def step_noise(system: System, start_ns: int, end_ns: int, decay: Floats, varian
             else:
                 decay[column] = exp(-step_s / noise.tau_s)
                 variance[column] = noise.variance * (1 - decay[column] ** 2)
+    for spell in system.spells:
+        if spell.block == end_ns // SPELL_NS:
+            for column, index in enumerate(system.column_noises):
+                if index == spell.noise:
+                    variance[column] *= spell.factor
     count = 0
     for wander in system.wanders:
         if start_ns < wander.end_ns and end_ns > wander.start_ns:
@@ -125,6 +136,19 @@ def step_noise(system: System, start_ns: int, end_ns: int, decay: Floats, varian
                 shocks[count, system.own_columns[kick.member, k]] = kick.sigmas[k]
             count += 1
     return count
+
+
+@kernel
+def sensor_factor(system: System, noise: int, time_ns: int) -> float:
+    """What a stated variance is multiplied by."""
+    factor: float = system.noises[noise].variance
+    for k in range(len(system.spells) - 1, -1, -1):
+        spell = system.spells[k]
+        if spell.block < time_ns // SPELL_NS:
+            break
+        if spell.block == time_ns // SPELL_NS and spell.noise == noise:
+            factor *= spell.factor
+    return factor
 
 
 @kernel

@@ -8,13 +8,13 @@ import numpy as np
 
 from streamod.estimation.linear import LinearModel
 from streamod.estimation.sweep import Disturbances, Sweep
-from streamod.estimation.system import System
-from streamod.kernels import Floats, Records
+from streamod.estimation.system import MU, PUSH, System
+from streamod.kernels import Flags, Floats, Records
 
-# How many degrees of freedom a default is worth. A stated sigma is better founded than a guess at unknown forces.
-PROCESS_PRIOR_WEIGHT, SENSOR_PRIOR_WEIGHT = 0.5, 5.0
 MEDIAN_CHI_SQUARE = 0.455
 LEAST_ROWS = 8
+MATERIAL_SHARE, REPEATING_SHARE = 0.2, 0.1
+UNNATURAL_FACTOR = 100.0  # in variance
 
 
 def retuned(system: System, model: LinearModel, run: Sweep, found: Disturbances) -> Records:
@@ -23,17 +23,18 @@ def retuned(system: System, model: LinearModel, run: Sweep, found: Disturbances)
     signals = np.einsum("kj,kj->j", run.noise.variances, found.jump_scores**2)
     freedoms = np.einsum("kj,kj->j", run.noise.variances, found.jump_information)
     white_fixes = set(system.channels["noises"][system.channels["fix_error_column"] >= 0, :3].ravel())
-    for index in np.flatnonzero(noises["tune_variance"]):
+    priors = _prior_variances(system)
+    for index in np.flatnonzero(np.isfinite(noises["prior_weight"])):
         noise, columns, rows = noises[index], system.column_noises == index, model.rows.noises == index
         if columns.any():
-            _rescale(noise, signals[columns].sum(), freedoms[columns].sum(), PROCESS_PRIOR_WEIGHT)
+            _rescale(noise, signals[columns].sum(), freedoms[columns].sum(), priors[index])
         elif rows.any():
             scores, information, used = found.row_scores[rows], found.row_information[rows], run.used[rows]
             standardised, variances = scores / np.sqrt(information), run.variances[rows][used]
             if (excess := _hidden_excess(standardised, 1 - used.mean())) > 2:
                 noise["variance"] *= excess
                 continue
-            _rescale(noise, variances @ scores[used] ** 2, variances @ information[used], SENSOR_PRIOR_WEIGHT)
+            _rescale(noise, variances @ scores[used] ** 2, variances @ information[used], priors[index])
             if index not in white_fixes and noise["variance"] < noise["default_variance"]:
                 # A stated sigma may allow for slow errors, so go below it only as far as the residuals are white.
                 noise["variance"] = min(noise["variance"] * _redness(standardised[used]), noise["default_variance"])
@@ -42,13 +43,46 @@ def retuned(system: System, model: LinearModel, run: Sweep, found: Disturbances)
 
 def prior_deviance(noises: Records) -> float:
     """What the priors on the correlation times charge: a factor of e is one sigma."""
-    tuned = noises[noises["tune_tau"]]
+    tuned = noises[np.isfinite(noises["tau_s"])]
     return float(np.sum(np.log(tuned["tau_s"] / tuned["default_tau_s"]) ** 2))
 
 
-def _rescale(noise: Records, signal: float, freedom: float, prior_weight: float) -> None:
-    noise["evidence"] = max(freedom, 0.0) + prior_weight
-    noise["variance"] = (noise["variance"] * signal + noise["default_variance"] * prior_weight) / noise["evidence"]
+def correlated_fix_noises(system: System) -> Flags:
+    """Which noises are correlated errors of fixes that the data plainly show, and that matter beside the white ones."""
+    noises, present = system.noises, np.zeros(len(system.noises), bool)
+    for channel in system.channels[system.channels["fix_error_column"] >= 0]:
+        own = system.column_noises[channel["fix_error_column"] + np.arange(3)]
+        growth, evidence = noises["variance"][own] / noises["default_variance"][own], noises["evidence"][own]
+        present[own] = (evidence > 5) & (growth > MATERIAL_SHARE * noises["variance"][channel["noises"][:3]])
+    return present
+
+
+def unseen_variances_m2(system: System, member: int) -> Floats:
+    """By RTN axis: the part of a receiver's errors that repeats each orbit, as the ionosphere's does.
+
+    It looks like a neighbouring orbit, so no filter can find it or average it away; it is only added to the covariance.
+    """
+    fixes = system.channels[(system.channels["fix_error_column"] >= 0) & (system.channels["member"] == member)]
+    own = system.column_noises[fixes["fix_error_column"][:1, None] + np.arange(3)].ravel()
+    if not correlated_fix_noises(system)[own].any():
+        return np.zeros(3)
+    radial, transverse, normal = REPEATING_SHARE**2 * system.noises["variance"][own]
+    return np.array([radial, transverse + 4 * radial, normal])  # an orbit that rises by x also runs 2x behind
+
+
+def _prior_variances(system: System) -> Floats:
+    """The defaults; but a push far beyond what nature explains along one axis is not expected to spare the others."""
+    priors = system.noises["default_variance"].copy()
+    for own in system.own_columns:
+        axes = system.column_noises[own[PUSH:MU]]
+        unnatural = (system.noises["variance"][axes] - UNNATURAL_FACTOR * priors[axes]).max()
+        priors[axes] = np.maximum(priors[axes], unnatural / 2)
+    return priors
+
+
+def _rescale(noise: Records, signal: float, freedom: float, prior: float) -> None:
+    noise["evidence"] = max(freedom, 0.0) + noise["prior_weight"]
+    noise["variance"] = (noise["variance"] * signal + prior * noise["prior_weight"]) / noise["evidence"]
 
 
 def _hidden_excess(standardised: Floats, rejected_share: float) -> float:

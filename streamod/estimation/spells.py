@@ -1,0 +1,90 @@
+"""Bad spells: blocks of time in which a sensor's errors are larger than usual.
+
+Real errors come in bursts: a receiver sees few satellites, a station has interference. A filter that took its noise
+as steady would chase them, and then mistake its own recovery for a burn.
+"""
+
+import numpy as np
+
+from streamod.estimation.linear import LinearModel
+from streamod.estimation.sweep import Disturbances, Sweep
+from streamod.estimation.system import SPELL, SPELL_NS, System
+from streamod.estimation.tuning import correlated_fix_noises
+from streamod.kernels import Floats, Integers, Records
+
+# Minus twice the log of the odds of a spell beginning in a block, and of one going on.
+ONSET_CHARGE, BLOCK_CHARGE = 6.0, 4.0
+# Errors beyond these factors of variance, or this chi-square, are for the gate.
+MOST_WHITE_FACTOR, MOST_CORRELATED_FACTOR, MOST_CHI_SQUARE = 100.0, 400.0, 9.0
+_NOISES = 1 << 16
+
+
+def spell_factors(spells: Records, times_ns: Integers, noises: Integers) -> Floats:
+    """By how much each variance is raised at its time."""
+    return _look_up(spells, times_ns // SPELL_NS * _NOISES + noises)
+
+
+def spell_charge(spells: Records, since_ns: int) -> float:
+    keys = _keys(spells[spells["block"] >= since_ns // SPELL_NS])
+    return float(BLOCK_CHARGE * len(keys) + ONSET_CHARGE * np.sum(~np.isin(keys - _NOISES, keys)))
+
+
+def without_latest(spells: Records, now_ns: int) -> Records:
+    """Without the run of spells that reaches the present, for which there may be a better explanation."""
+    block = now_ns // SPELL_NS - 1
+    while block in spells["block"]:
+        block -= 1
+    return spells[spells["block"] < block]
+
+
+def prolonged(spells: Records, now_ns: int) -> Records:
+    """For the live filter: a spell in the present block is expected to last through the next."""
+    present = spells[spells["block"] == now_ns // SPELL_NS].copy()
+    present["block"] += 1
+    return np.concatenate([spells, present], dtype=SPELL)
+
+
+def respelled(system: System, model: LinearModel, times_ns: Integers, run: Sweep, found: Disturbances) -> Records:
+    """The spells after one round of variance components, block by block. `times_ns` are the rows'."""
+    starts = system.channels["fix_error_column"]
+    columns = (np.unique(starts[starts >= 0])[:, None] + np.arange(3)).ravel()
+    columns = columns[correlated_fix_noises(system)[system.column_noises[columns]]]
+    nodes_ns, used, noises = model.steps.nodes_ns, run.used, model.rows.noises
+    row_freedoms = (run.variances * found.row_information)[used]
+    row_signals = row_freedoms * np.minimum(found.row_scores**2 / found.row_information, MOST_CHI_SQUARE)[used]
+    variances = run.noise.variances[:, columns]
+    each_key = np.append(
+        nodes_ns[1:, None] // SPELL_NS * _NOISES + system.column_noises[columns],
+        (times_ns // SPELL_NS * _NOISES + noises)[used],
+    )
+    keys, places = np.unique(each_key, return_inverse=True)
+    signals = np.bincount(places, np.append(variances * found.jump_scores[:, columns] ** 2, row_signals), len(keys))
+    freedoms = np.bincount(places, np.append(variances * found.jump_information[:, columns], row_freedoms), len(keys))
+    freedoms, old = np.maximum(freedoms, 1e-9), _look_up(system.spells, keys)
+    most = np.where(np.isin(keys % _NOISES, noises), MOST_WHITE_FACTOR, MOST_CORRELATED_FACTOR)
+    new = np.clip(old * signals / freedoms, 1.0, most)
+    gains = freedoms * (np.where(old > 1, new, signals / freedoms) - 1 - np.log(new))  # in deviance, roughly
+    strong = keys[gains > ONSET_CHARGE + BLOCK_CHARGE]
+    beside = np.isin(keys - _NOISES, strong) | np.isin(keys + _NOISES, strong)
+    active = gains > np.where(beside, BLOCK_CHARGE, ONSET_CHARGE + BLOCK_CHARGE)
+    spells = np.zeros(active.sum(), SPELL)
+    spells["block"], spells["noise"], spells["factor"] = keys[active] // _NOISES, keys[active] % _NOISES, new[active]
+    return np.concatenate([system.spells[system.spells["block"] < nodes_ns[0] // SPELL_NS], spells], dtype=SPELL)
+
+
+def spell_growth(old: Records, new: Records) -> Floats:
+    """The logs of the changes between two sets of spells."""
+    keys = np.union1d(_keys(old), _keys(new))
+    return np.log(_look_up(new, keys) / _look_up(old, keys))
+
+
+def _keys(spells: Records) -> Integers:
+    return np.asarray(spells["block"] * _NOISES + spells["noise"])
+
+
+def _look_up(spells: Records, keys: Integers) -> Floats:
+    """Spells are kept in order of their keys."""
+    if not len(spells):
+        return np.ones(keys.shape)
+    places = np.minimum(np.searchsorted(_keys(spells), keys), len(spells) - 1)
+    return np.where(_keys(spells)[places] == keys, spells["factor"][places], 1.0)
