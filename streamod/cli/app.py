@@ -17,10 +17,16 @@ app = typer.Typer(
 )
 
 
-def _positive(value: float | None) -> float | None:
-    if value is not None and not 1e-3 <= value <= 1e9:
-        raise typer.BadParameter("must be a number from 0.001 to 1e9")
-    return value
+def _span(seconds: float) -> float:
+    if not 1e-3 <= seconds <= 1e6:
+        raise typer.BadParameter("must be from 0.001 to 1,000,000 seconds")
+    return seconds
+
+
+def _factor(speed: float | None) -> float | None:
+    if speed is not None and not speed >= 1e-3:
+        raise typer.BadParameter("must be at least 0.001")
+    return speed
 
 
 Files = Annotated[
@@ -29,13 +35,13 @@ Files = Annotated[
 ConfigFile = Annotated[Path, Option(metavar="FILE", help="The stations and objects, in TOML.")]
 Speed = Annotated[
     float | None,
-    Option(metavar="X", callback=_positive, help="Play at X times real time, not as fast as possible."),
+    Option(metavar="X", callback=_factor, help="Play at X times real time, not as fast as possible."),
 ]
 
 
 @app.command()
 def demo(
-    seconds: Annotated[float, Option(metavar="N", callback=_positive, help="Play it in N seconds, and end.")] = 20.0,
+    seconds: Annotated[float, Option(metavar="N", callback=_span, help="Play it in N seconds, and end.")] = 20.0,
 ) -> None:
     """Track a simulated satellite through a burn. Needs no broker, file or network."""
     with running():
@@ -80,7 +86,7 @@ def replay(
     files: Files,
     config: ConfigFile,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for stream.jsonl and each <object>.oem.")],
-    step: Annotated[float, Option(metavar="S", callback=_positive, help="Seconds between OEM states.")] = 10.0,
+    step: Annotated[float, Option(metavar="S", callback=_span, help="Seconds between OEM states.")] = 10.0,
     speed: Speed = None,
 ) -> None:
     """Run the engine over recordings, into a folder."""

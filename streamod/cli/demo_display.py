@@ -15,7 +15,7 @@ from streamod.cli.terminal import delta_v, distance, table
 from streamod.earth.time import clock
 from streamod.engine.messages import Estimate, Maneuver, Message
 from streamod.service.summary import Summary, position_sigma_m
-from streamod.simulation.demo import DemoScenario
+from streamod.simulation.simulator import Simulation
 
 _COLUMNS = 60
 _COLUMNS_PER_LINE = 4
@@ -34,7 +34,7 @@ class Score(NamedTuple):
 class Scoreboard:
     """Holds estimates against the truth, and keeps the latest in each column of the scenario's time line."""
 
-    def __init__(self, scenario: DemoScenario) -> None:
+    def __init__(self, scenario: Simulation) -> None:
         self.scenario = scenario
         self.summary = Summary()
         self.history: dict[str, list[Score | None]] = {}
@@ -89,7 +89,7 @@ def _print_lines(board: Scoreboard, messages: Sequence[Message], screen: Console
                 )
         elif isinstance(message, Maneuver) and message.status != "open":
             screen.print(
-                f"{_hour(message.end)}  {message.object}  maneuver {message.status}:"
+                f"{'':8}  {message.object}  maneuver of {_hour(message.start)} {message.status}:"
                 f" {delta_v(message.delta_v_rtn)} m/s in R, T, N"
             )
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -13,10 +13,8 @@ from streamod.engine.messages import Message
 from streamod.formats.decoding import StreamDecoder, decode_payload
 from streamod.formats.records import Batch, coalesce
 from streamod.service.coasting import Coasting
+from streamod.service.transports import Input, Output
 from streamod_adapters import Chunk, Inbox
-
-Input = Callable[[Inbox, Callable[[], object]], Coroutine[None, None, None]]  # `Adapter.receive`, given its address
-Output = Callable[[Sequence[Message]], Awaitable[None]]
 
 PAUSE_S = 0.2
 

@@ -1,14 +1,16 @@
 """Joins URLs to the service: picks the adapter and the encoding, and packs messages as the transport needs them."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 
 from streamod.engine.messages import Estimate, Measurement, Message
 from streamod.formats.names import escape
 from streamod.formats.wire import ENCODINGS, Encoding
-from streamod.service.runtime import Input, Output
-from streamod_adapters import Address, AddressError, Packet, adapter_for
+from streamod_adapters import Address, AddressError, Inbox, Packet, adapter_for
+
+Input = Callable[[Inbox, Callable[[], object]], Coroutine[None, None, None]]  # `Adapter.receive`, given its address
+Output = Callable[[Sequence[Message]], Awaitable[None]]
 
 # One topic for all objects, since MQTT promises order only within a topic.
 _RECORDING_TOPIC = "measurements/recording"

@@ -14,7 +14,7 @@ from streamod_adapters import Address, Inbox, adapter_for
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin{os.pathsep}/usr/local/sbin")
 BEST_BROKER = "mosquitto" if MOSQUITTO else "amqtt"
 BROKERS = sorted({BEST_BROKER, "amqtt"})  # amqtt speaks only MQTT 3.1.1
-HUNG_S = 20  # ends a test that would otherwise hang; leaves time to compile the kernels
+HUNG_S = 300  # ends a test that would otherwise hang; leaves time to compile the kernels
 
 AMQTT = """
 import asyncio, json, sys

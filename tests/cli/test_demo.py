@@ -16,6 +16,7 @@ def test_the_demo_tracks_its_satellite_in_plain_lines(capsys):
     *_, (error_m, sigma_m) = re.findall(r"tracking +true error +([\d.]+) m +claimed sigma +([\d.]+) m", output)
     assert float(error_m) < 5 * float(sigma_m) < 50
     assert delta_v(scenario().burns[0].delta_v_rtn) in output
+    assert "found (closed)" in output
     assert "\x1b" not in output
 
 

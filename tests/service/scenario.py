@@ -3,9 +3,10 @@
 from functools import cache
 
 import msgspec
-from streamod.simulation.demo import demo_scenario
 
 from streamod.engine.engine import Engine
+from streamod.engine.warmup import warm_up
+from streamod.simulation.demo import demo_scenario
 
 scenario = cache(demo_scenario)
 
@@ -15,6 +16,7 @@ def measurements(count=300):
 
 
 def engine_messages(records):
+    warm_up()  # as the commands do
     engine = Engine(scenario().config)
     return engine.feed(records) + engine.finish()
 
