@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.core import cgutils, event, types
 from numba.extending import intrinsic
-from numba.np.arrayobj import make_array, populate_array
+from numba.np import arrayobj
 from numpy.typing import NDArray
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ _OPTIONS = {
     "cache": True,
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "arcp"},  # NaN and infinity keep their meaning
+    "fastmath": False,  # with it, the last bits depend on the order in which kernels were compiled or loaded
     "no_cfunc_wrapper": True,
     "_nrt": False,  # no reference counting: callers own all arrays, and kernels use `scratch`
 }
@@ -69,17 +69,18 @@ def _stack_array(_typing_context: Any, rows: Any, columns: Any) -> Any:
     shape, array_type = (rows.literal_value, columns.literal_value), types.Array(types.float64, 2, "C")
 
     def build(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
-        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size=shape[0] * shape[1])
-        cgutils.memset(builder, data, cgutils.intp_t(8 * shape[0] * shape[1]), 0)
-        array = make_array(array_type)(context, builder)
+        code, arrays = cast(Any, cgutils), cast(Any, arrayobj)  # numba leaves these modules untyped
+        data = code.alloca_once(builder, context.get_data_type(types.float64), size=shape[0] * shape[1])
+        code.memset(builder, data, cgutils.intp_t(8 * shape[0] * shape[1]), 0)
+        array = arrays.make_array(array_type)(context, builder)
         sizes, strides = [cgutils.intp_t(n) for n in shape], [cgutils.intp_t(8 * shape[1]), cgutils.intp_t(8)]
-        populate_array(array, data=data, shape=sizes, strides=strides, itemsize=8, meminfo=None)
+        arrays.populate_array(array, data=data, shape=sizes, strides=strides, itemsize=8, meminfo=None)
         return array._getvalue()
 
     return array_type(rows, columns), build
 
 
-scratch: Callable[[int, int], Floats] = intrinsic(prefer_literal=True)(_stack_array)
+scratch = cast(Callable[[int, int], Floats], intrinsic(prefer_literal=True)(_stack_array))
 
 
 class _CompilingNotice(event.Listener):
@@ -96,4 +97,4 @@ class _CompilingNotice(event.Listener):
         pass
 
 
-event.register("numba:compile", _CompilingNotice())
+event.register("numba:compile", _CompilingNotice())  # type: ignore[no-untyped-call]

@@ -13,7 +13,6 @@ from streamod.earth.time import clock
 from streamod.engine.config import load_config
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Message
-from streamod.engine.warmup import warm_up
 from streamod.formats.recording import Recording
 from streamod.service.replay import replay
 from streamod.service.summary import Summary, position_sigma_m
@@ -40,7 +39,6 @@ def run_replay(files: list[Path], config_file: Path, folder: Path, step_s: float
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             fail(f"{folder} cannot be the output folder: {error.strerror}", UNUSABLE)
-        warm_up()  # as `serve` does: the order in which kernels load can change the last bit of a result
         with progress_bar("replaying", recording) as show_progress:
 
             def observe(messages: Sequence[Message]) -> None:

@@ -55,7 +55,7 @@ def acquire(world: World, log: Log, name: str, first: int, end: int) -> Window |
             continue
         if _convincing(solution):
             state = solution.guide.states[0, :6]
-            anchor = anchor._replace(prior=anchor.prior._replace(mean=state))
+            anchor = replace(anchor, prior=anchor.prior._replace(mean=state))
             window.checkpoints = (anchor,)
             window.adopt(anchor, solution, ())
             window.relayout(replace(window.layout, members=(Member.of(name, state),)))

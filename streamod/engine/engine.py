@@ -5,6 +5,7 @@ from itertools import chain
 
 import msgspec
 
+from streamod.earth.time import DAY_NS
 from streamod.engine.config import Config
 from streamod.engine.hindsight import Sampler
 from streamod.engine.log import Log
@@ -47,7 +48,8 @@ class Engine:
         outboxes: list[list[Message]] = []
         touched: dict[Track, None] = {}
         for index, record in enumerate(records):
-            outboxes.append(outbox := [])
+            outbox: list[Message] = []
+            outboxes.append(outbox)
             if isinstance(record, Refusal):
                 outbox.append(record)
                 continue
@@ -116,20 +118,21 @@ class Engine:
     def _track_after_gap(self, name: str, time_ns: int, outbox: list[Message]) -> Track:
         """The track for a first measurement, or for one whose time is far from all that is known of its object."""
         old, (start, _) = self._tracks.get(name), self._configured(name)
-        fresh = old is None or old.log.end == 0 and old.newest_ns < -(2**61)
-        known_ns = (start.epoch_ns if start else time_ns) if fresh or old is None else old.newest_ns
+        if old is not None and old.log.channels:
+            known_ns, known = old.newest_ns, "newest measurement"
+        else:
+            known_ns, known = start.epoch_ns if start else time_ns, "configured orbit"
         if abs(time_ns - known_ns) <= self._max_gap_ns:
             return old or self._new_track(name, start)
         run = self._beyond.get(name, [])
-        self._beyond[name] = run = (
-            [*run, time_ns] if run and 0 <= time_ns - run[-1] <= self._max_gap_ns // 30 else [time_ns]
+        run = self._beyond[name] = (
+            [*run[-RESTART_COUNT:], time_ns] if run and 0 <= time_ns - run[-1] <= DAY_NS else [time_ns]
         )
         # A feed that has an orbit never goes back in time: old data is refused however much of it comes.
         if len(run) < RESTART_COUNT or (time_ns < known_ns and old is not None and old.tracker.window):
-            what = "configured orbit" if fresh else "newest measurement"
             raise BadMeasurement(
-                f"too {'far ahead' if time_ns > known_ns else 'late'}: {abs(time_ns - known_ns) / 86_400e9:.1f} days from the "
-                f"object's {what}, and engine.max_gap_s is {self._config.engine.max_gap_s:g}"
+                f"too {'far ahead' if time_ns > known_ns else 'late'}: {abs(time_ns - known_ns) / DAY_NS:.1f} days "
+                f"from the object's {known}, and engine.max_gap_s is {self._config.engine.max_gap_s:g}"
             )
         if old is not None:
             outbox += old.finish()

@@ -74,7 +74,7 @@ def investigate(window: Window, question: Question) -> Finding:
     used = _with_suspects(window.used(question.anchor), problem.readings["channel"])
     period_s, precision_m = window.layout.members[member].period_s, window.layout.precision_m
     search = Search(question.earliest_ns, window.last_ns, period_s, precision_m, question.previous, question.plan)
-    spells, found, solution = window.spells, None, None
+    spells, tried = window.spells, []
     for _ in range(_MOST_FITS):
         base = linearised(problem, without._replace(spells=without_latest(spells, window.last_ns)), guide, used)
         response = Response(base, member)
@@ -82,18 +82,22 @@ def investigate(window: Window, question: Question) -> Finding:
             return _weighed(window, question, base, [drag_change(base, member)])
         system = window.system_with([*question.others, found.burn])._replace(spells=base.system.spells)
         solution = solve(problem, system, guide, used)
-        if np.array_equal(solution.used, used) and _apart_m(solution, base) <= problem.linear_m:
+        if np.array_equal(solution.used, used) and _apart_m(solution, base) <= problem.linear_m and solution.converged:
+            cost = base.cost + found.score
             break
+        tried += [(solution.cost + found.burn.charge, found, solution)] * solution.converged
         guide, used, spells = solution.guide, solution.used, solution.system.spells
         search = search._replace(previous=found.burn)
-    if found is None or solution is None or not solution.converged:
-        return Finding()
+    else:  # the fits go back and forth between far-apart times, so only the solved orbits can be compared
+        if not tried:
+            return Finding()
+        cost, found, solution = min(tried, key=lambda each: each[0])
     finding = Finding(rival_cost=base.cost)
     since = solution.used[problem.readings["time_ns"] > found.burn.start_ns].sum()
     if question.previous is None or found.score > -PLAIN_SCORE or since < PLAIN_READINGS:
         rivals = [*_sensor_faults(base, response), drag_change(base, member), _leak(window, question, base)]
         finding = _weighed(window, question, base, rivals)
-    return finding._replace(burn_cost=base.cost + found.score, burn=found.burn, solution=solution)
+    return finding._replace(burn_cost=cost, burn=found.burn, solution=solution)
 
 
 def _weighed(window: Window, question: Question, base: Solution, rivals: list[Rival]) -> Finding:
@@ -115,7 +119,9 @@ def _leak(window: Window, question: Question, base: Solution) -> Rival:
     if len(used) > MOST_LEAK_READINGS:
         return NOTHING
     used[len(used) - len(base.used) :] = base.used
-    return leak(linearised(window.problem(first), base.system, question.guide or window.guide, used), question.member)
+    return leak(
+        linearised(window.problem(first), base.system, question.guide or window.guide, used), base, question.member
+    )
 
 
 def _with_suspects(used: Flags, channels: np.ndarray) -> Flags:
@@ -145,6 +151,6 @@ def _apart_m(solution: Solution, base: Solution) -> float:
 def _sensor_faults(base: Solution, response: Response) -> list[Rival]:
     """Among the recent channels, one by one and each station's together."""
     recent, sites = np.unique(base.problem.readings["channel"][-CALM_READINGS:]), base.system.channels["sites"][:, 0]
-    groups = {(int(channel),) for channel in recent}
+    groups: set[tuple[int, ...]] = {(int(channel),) for channel in recent}
     groups |= {tuple(np.flatnonzero(sites == site).tolist()) for site in sites[recent] if site >= 0}
     return [sensor_fault(base, response, list(group)) for group in sorted(groups)]

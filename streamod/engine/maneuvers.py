@@ -37,12 +37,19 @@ class Case:
     due: int  # refit once this many readings have been filtered
     plan: Plan | None = None
     segment: PositionSpline | None = None
+    over: bool = False  # enough calm has followed it
+    latest_ns: int = NEVER  # the last reading that its fit has seen
 
     @property
     def bounds_ns(self) -> tuple[int, int]:
         """The burn's times, widened by two sigmas of their error."""
-        widening_ns = round(2e3 * self.burn.middle_sigma_s) * _MILLISECOND_NS
-        return self.burn.start_ns - widening_ns, self.burn.end_ns + (0 if self.burn.under_way else widening_ns)
+        burn, widening_ns = self.burn, _widening_ns(self.burn)
+        start_ns, end_ns = max(burn.start_ns - widening_ns, self.earliest_ns), burn.end_ns + widening_ns
+        return min(start_ns, burn.start_ns), max(min(end_ns, self.latest_ns), burn.end_ns)
+
+
+def _widening_ns(burn: Burn) -> int:
+    return round(2e3 * burn.middle_sigma_s) * _MILLISECOND_NS
 
 
 class Maneuvers:
@@ -98,13 +105,21 @@ class Maneuvers:
             if case.due <= window.index or (final and case.due != NEVER):
                 self._refit(window, case, final=final)
 
-    def retire(self, before_ns: int) -> None:
-        """Stop refitting the burns that a sliding window is about to leave behind, and forget the older ones."""
-        self.cases = tuple(
-            _settled(case) if case.earliest_ns < before_ns else case
-            for case in self.cases
-            if case.burn.end_ns >= before_ns or case.status == "open"
-        )
+    def retire(self, window: Window, before_ns: int) -> None:
+        """Stop refitting the burns that a window is about to leave behind, and forget the older ones."""
+        kept = []
+        for case in self.cases:
+            if case.due != NEVER and case.burn.start_ns > before_ns + _MILLISECOND_NS:
+                case = replace(case, earliest_ns=max(case.earliest_ns, before_ns + _MILLISECOND_NS))
+            elif case.due != NEVER:
+                # Thrust that outlasts the window is reported in pieces: the next alarm opens the next.
+                ended = replace(case.burn, under_way=False)
+                window.replan([ended if burn is case.burn else burn for burn in window.burns])
+                case = _settled(replace(case, burn=ended))
+            elif case.burn.end_ns < before_ns:
+                continue
+            kept.append(case)
+        self.cases = tuple(kept)
 
     def _trouble_anchor(self, window: Window, member: int, hint_ns: int | None) -> Checkpoint:
         first = window.first + trouble_start(window.used(window.checkpoints[0]))
@@ -193,19 +208,29 @@ def _judged(window: Window, case: Case, finding: Finding, final: bool) -> Case:
     """The case in the light of a new fit."""
     assert finding.burn is not None and finding.solution is not None
     burn, log = finding.burn, window.log
-    period_s, after = window.layout.members[burn.member].period_s, log.index_at(burn.end_ns, window.first, window.index)
+    period_s, after = (
+        window.layout.members[burn.member].period_s,
+        log.index_at(burn.end_ns + _widening_ns(burn), window.first, window.index),
+    )
     calm_s = 0.0
     if not burn.under_way and finding.solution.used[::-1][: window.index - after].sum() >= CALM_READINGS:
         calm_s = (window.last_ns - log.time_ns(after)) * 1e-9
     sized = np.linalg.norm(burn.delta_v_sigma_m_s) < QUICK_CLOSING_SHARE * np.linalg.norm(burn.delta_v_m_s)
     over = calm_s >= (min(QUICK_CLOSING_S, CLOSING_PERIODS * period_s) if sized else CLOSING_PERIODS * period_s)
-    last_word = final or calm_s >= REFINING_PERIODS * period_s
+    last_word = final or (case.over and calm_s >= REFINING_PERIODS * period_s)
     status: Literal["open", "closed", "withdrawn"] = "open"
     if finding.margin < CLOSING_MARGIN and last_word:
         status = "withdrawn"
     elif finding.margin >= CLOSING_MARGIN and (over or (final and not burn.under_way)):
         status = "closed"
-    judged = replace(case, status=status, burn=burn, due=NEVER if last_word else _next_refit(window, burn))
+    judged = replace(
+        case,
+        status=status,
+        burn=burn,
+        over=over,
+        latest_ns=window.last_ns,
+        due=NEVER if last_word else _next_refit(window, burn),
+    )
     (start_ns, end_ns), thrust = judged.bounds_ns, burn.events.thrust
     corners_ns = sorted({burn.start_ns, *thrust["end_ns"][thrust["end_ns"] <= burn.end_ns].tolist()})
     end_ns = min(end_ns + SEGMENT_MARGIN_NS, window.last_ns)

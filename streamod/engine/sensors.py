@@ -149,6 +149,7 @@ def _facts(name: str, type_: str, entry: SensorConfig | None) -> tuple[tuple[flo
 
 def _unfit_observer(config: Config, kind: Kind, type_: str, observer: str) -> str:
     if observer in config.stations or observer in config.objects:
-        return f"{observer!r} cannot measure this {type_}: that takes {'a station' if kind.by_station else 'another object'}"
+        takes = "a station" if kind.by_station and observer in config.objects else "another object"
+        return f"{observer!r} cannot measure this {type_}: that takes {takes}"
     nearest = get_close_matches(observer[:LONGEST_NAME], [*config.stations, *config.objects], n=1)
     return f"observer {observer[:40]!r} is not in the config" + "".join(f"; did you mean {name!r}?" for name in nearest)

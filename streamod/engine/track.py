@@ -170,14 +170,15 @@ class Track:
         elif time_ns < self.newest_ns - self._late_ns or time_ns < self._saves[0].newest_ns:
             behind_s = (self.newest_ns - time_ns) / 1e9
             raise BadMeasurement(
-                f"too late: {behind_s:.0f} s older than the newest measurement, and engine.late_s is {self._late_ns / 1e9:g}"
+                f"too late: {behind_s:.0f} s older than the newest measurement, "
+                f"and engine.late_s is {self._late_ns / 1e9:g}"
             )
         self._late[packed] = time_ns
         if len(self._late) >= LONGEST_BURST or time_ns >= self.newest_ns:
             outbox += self.flush()
 
     def _are_strays(self, first: int, time_ns: int) -> bool:
-        """Whether the readings from `first` on look like wrong time tags, now that the feed goes on from before them."""
+        """Whether the readings from `first` on look like wrong time tags, as the feed goes on from before them."""
         log = self.log
         return (
             0 < log.end - first <= MOST_STRAYS

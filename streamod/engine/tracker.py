@@ -253,7 +253,7 @@ class Tracker:
             anchor = self._lagging_anchor(window, reach=1.0)
             if solution is not None:
                 journal.stretches += self._sampler.sample(window, solution, anchor.prior.node_ns)
-            self.maneuvers.retire(window.seen_until_ns(anchor))
+            self.maneuvers.retire(window, window.seen_until_ns(anchor))
             window.slide(anchor)
         self._next_review = self.index + max(round((self.index - window.first) * (REVIEW_GROWTH - 1)), 4)
         return solution
@@ -346,7 +346,7 @@ class Tracker:
         self._next_attempt = self.index + 1
 
     def _close(self, window: Window, journal: Journal, until_ns: int) -> None:
-        self.maneuvers.retire(NEVER)
+        self.maneuvers.retire(window, NEVER)
         if window.index > window.first:
             with suppress(*_FAILURES):
                 anchor = window.checkpoints[0]

@@ -6,8 +6,7 @@ checkpoint every few minutes; a span is solved afresh from the checkpoint before
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +29,8 @@ CHECKPOINT_NS = 600 * SECOND_NS
 _NODES_PER_CALL = 256
 
 
-class Checkpoint(NamedTuple):
+@dataclass(frozen=True)
+class Checkpoint:
     """The filter's state from every reading before `index`."""
 
     index: int
@@ -167,7 +167,7 @@ class Window:
         """Make a later checkpoint the first."""
         start_ns = anchor.prior.node_ns
         self.checkpoints = tuple(checkpoint for checkpoint in self.checkpoints if checkpoint.index >= anchor.index)
-        self._guides = (Guide(*(array.copy() for array in self.guide.between(start_ns, -FAILED))),)
+        self._guides = (Guide._make(array.copy() for array in self.guide.between(start_ns, -FAILED)),)
         self.burns = tuple(burn for burn in self.burns if burn.events.wanders["end_ns"].max() > start_ns)
         self.spells = self.spells[self.spells["block"] >= start_ns // SPELL_NS]
         self.kicks = tuple(kicks for kicks in self.kicks if kicks["time_ns"].max() > start_ns)

@@ -5,6 +5,7 @@ on a grid, then by Gauss-Newton. Knots and degree are added for as long as the e
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import erfc, exp, log, pi, sqrt
 from typing import NamedTuple
 
@@ -26,8 +27,11 @@ SHORTEST_S = 0.5
 # The prior for one that was announced.
 PLAN_KEPT_ODDS, PLAN_TIME_SIGMA_S, PLAN_LOG_DURATION_SIGMA = 4.0, 5.0, 0.05
 
-MOST_SPLINES = 16
+# Most burns are steady: minus twice the log of the odds of each further degree or knot.
+ELABORATION_CHARGE, MOST_SPLINES = 8.0, 16
+UNRESOLVED_SHARE = 2e-4  # of the delta-v: what a profile too short to be seen can do to its sum in turning axes
 _BOXES_PER_PERIOD, _MOST_BOXES, _PAIRED_EDGES = 24, 400, 48
+_UNSEEN_END_SHARE = 0.02  # a cut-off this close to the last reading cannot be told from none
 _WORTH_REFINING = 25.0  # the score on the grid, which refining can only lower by so much unless the burn is plain
 
 
@@ -225,6 +229,8 @@ class _Finder:
             timing[1] = np.clip(timing[1], log(SHORTEST_S), log(room_s))
         half_s = exp(timing[1]) / 2
         latest_s = self._last_s + half_s if shape.planned else self._last_s - half_s
+        if not shape.planned and timing[0] > latest_s - _UNSEEN_END_SHARE * 2 * half_s:
+            shape = replace(shape, under_way=True)
         timing[0] = latest_s if shape.under_way else min(max(timing[0], self._earliest_s + half_s), latest_s)
         timing[2:] = np.clip(timing[2:], 0.002, 0.998)
         return replace(shape, timing=timing)
@@ -278,6 +284,7 @@ class _Finder:
                 break
             fit = better
         charge = -2 * log(self._timing_odds(fit.shape, sigmas)) - np.linalg.slogdet(covariance)[1]
+        charge += ELABORATION_CHARGE * (fit.shape.degree + len(fit.shape.breaks))
         return fit._replace(
             score=fit.objective + charge,
             charge=charge + departures @ departures,
@@ -289,7 +296,7 @@ class _Finder:
         if shape.planned:
             return PLAN_KEPT_ODDS
         if shape.under_way:  # its start is known as well as the log of its duration is
-            return BURNS_PER_S * sqrt(2 * pi) * sigmas[1] * shape.duration_s * float(_outlasting(shape.duration_s))
+            return BURNS_PER_S * sqrt(2 * pi) * shape.duration_s * float(sigmas[1] * _outlasting(shape.duration_s))
         return BURNS_PER_S * sqrt(2 * pi) * float(sigmas[0])
 
     def _by_timing(self, fit: _Fit, sigmas: Floats) -> tuple[Floats, Floats]:
@@ -334,6 +341,14 @@ class _Finder:
         dragged = fit.regression.covariances @ fit.columns.T @ fit.by_timing
         covariance = fit.regression.covariances + dragged @ fit.timing_covariance @ dragged.T
         summing = np.kron(spline_means(shape.knots, shape.degree), np.eye(3))
+        moved = [replace(shape, timing=shape.timing + nudge).knots for nudge in 1e-6 * np.eye(len(shape.timing))]
+        by_knots = np.array(
+            [spline_means(knots, shape.degree) - spline_means(shape.knots, shape.degree) for knots in moved]
+        )
+        by_timing = (by_knots @ coefficients).T / 1e-6 - summing @ dragged
+        delta_v_covariance = (
+            summing @ fit.regression.covariances @ summing.T + by_timing @ fit.timing_covariance @ by_timing.T
+        )
         middle_sigma_s = sqrt(fit.timing_covariance[0, 0])
         if shape.under_way:
             middle_sigma_s = duration_s / 2 * min(sqrt(fit.timing_covariance[1, 1]), 1.0)
@@ -347,8 +362,9 @@ class _Finder:
         slipped = self._by_timing(fit, np.ones(len(shape.timing)))[1][:, 0] * slip_s
         timing_root = np.linalg.qr(np.vstack([2 * rivals, slipped]), mode="r") @ response.transition(end_s).T
         delta_v_m_s = summing @ fit.coefficients_m_s
-        variances = np.diag(summing @ covariance @ summing.T) + weights @ (scan.delta_vs_m_s - delta_v_m_s) ** 2
+        variances = np.diag(delta_v_covariance) + weights @ (scan.delta_vs_m_s - delta_v_m_s) ** 2
 
+        unresolved = len(np.unique(response.times_s[abs(response.times_s - shape.timing[0]) < duration_s / 2])) < 10
         edges = [coefficients[0] @ response.rtn_axes(shape.start_s), coefficients[-1] @ response.rtn_axes(end_s)]
         start_ns = response.instant_ns(shape.start_s)
         return Burn(
@@ -361,7 +377,7 @@ class _Finder:
             coefficients_m_s2=coefficients / duration_s,
             coefficient_sigma_m_s2=float(np.sqrt(np.median(np.diag(covariance)))) / duration_s,
             edges_m_s2=np.array(edges) / duration_s,
-            delta_v_sigma_m_s=np.sqrt(variances),
+            delta_v_sigma_m_s=np.sqrt(variances + unresolved * (UNRESOLVED_SHARE**2 * delta_v_m_s @ delta_v_m_s)),
             prior_sigma_m_s=float(fit.regression.scales),
             middle_sigma_s=sqrt(
                 min(middle_sigma_s**2, (self._last_s - self._earliest_s) ** 2 / 12) + weights @ lags_s**2
@@ -375,7 +391,7 @@ class _Finder:
 def _elaborations(shape: _Shape) -> list[_Shape]:
     """The shapes one step richer: a higher degree, a new jump, or, where the thrust can bend, a new plain knot."""
     edges = np.sort([0.0, *shape.timing[2:], 1.0])
-    places = [a + (b - a) * share for a, b in zip(edges, edges[1:], strict=False) for share in (0.15, 0.5, 0.85)]
+    places = [a + (b - a) * share for a, b in pairwise(edges) for share in (0.15, 0.5, 0.85)]
     richer = [replace(shape, degree=shape.degree + 1)] if shape.degree < 3 else []
     return richer + [
         replace(shape, timing=np.append(shape.timing, place), breaks=(*shape.breaks, jumps))

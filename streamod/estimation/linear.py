@@ -97,7 +97,7 @@ def linearise(
         if taken == _CRASHED:
             raise PropagationError
         if taken != _NEEDS_ROOM:
-            return LinearModel(Steps(*(array[: taken + len(array) - room] for array in steps)), rows)
+            return LinearModel(Steps._make(array[: taken + len(array) - room] for array in steps), rows)
         room = int(1.2 * room * (end_ns - node_ns) / (steps.nodes_ns[-1] - node_ns)) + 64
 
 

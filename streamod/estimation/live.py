@@ -64,7 +64,7 @@ class LiveState(NamedTuple):
         paths, watches = np.zeros((len(system.bodies), *PATH_SHAPE)), np.zeros(len(system.channels), WATCH)
         return cls(progress, mean.copy(), np.zeros_like(mean), root.copy(), paths, watches)
 
-    def copy(self) -> "LiveState":  # type: ignore[override]
+    def copy(self) -> "LiveState":
         return LiveState(*(array.copy() for array in self))
 
 

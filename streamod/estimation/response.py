@@ -28,7 +28,7 @@ class Response:
         transitions = self._trajectory.transitions(nodes_ns)[:, :, :6]
         steps = np.repeat(np.arange(len(nodes_ns) - 1), np.diff(model.steps.first_rows))
         self._by_state = np.einsum("ri,rij->rj", model.rows.design[:, 6 * member : 6 * member + 6], transitions[steps])
-        self._grid_ns = np.unique(np.concatenate([nodes_ns, np.linspace(*nodes_ns[[0, -1]], 4).astype(np.int64)]))
+        self._grid_ns = np.unique(np.concatenate([nodes_ns, nodes_ns[0] + np.ptp(nodes_ns) // 3 * np.arange(3)]))
 
     def seconds(self, times_ns: np.ndarray | int) -> Floats:
         return np.asarray((times_ns - self.origin_ns) * 1e-9)

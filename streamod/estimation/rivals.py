@@ -72,13 +72,15 @@ def drag_change(solution: Solution, member: int) -> Rival:
     return Rival(float(score), np.array([(member, steps.nodes_ns[best + 1], sigmas)], KICK))
 
 
-def leak(solution: Solution, member: int) -> Rival:
-    """The best case for an unknown push, far stronger than tuning has found, throughout a span."""
-    best = min((_leak(solution, member, sigma_m_s2) for sigma_m_s2 in LEAKS_M_S2), key=lambda rival: rival.score)
-    return best._replace(score=best.score - 2 * np.log(LEAK_ODDS))
+def leak(whole: Solution, span: Solution, member: int) -> Rival:
+    """The best case for a push far stronger than tuning has found, all through a window that ends in `span`."""
+    best = min((_leak(whole, member, sigma_m_s2) for sigma_m_s2 in LEAKS_M_S2), key=lambda rival: rival.score)
+    before = whole.run.deviance(len(whole.run.used) - len(span.run.used))
+    return best._replace(score=best.score - before - span.run.deviance() - 2 * np.log(LEAK_ODDS))
 
 
 def _leak(solution: Solution, member: int, sigma_m_s2: float) -> Rival:
+    """Its score is the whole deviance."""
     system = solution.system
     noises, kicks = system.noises.copy(), np.zeros(3, KICK)
     indices = system.column_noises[system.own_columns[member, PUSH:MU]]
@@ -88,7 +90,7 @@ def _leak(solution: Solution, member: int, sigma_m_s2: float) -> Rival:
     kicks["member"], kicks["time_ns"] = member, solution.model.steps.nodes_ns[1]
     kicks["sigmas"][:, PUSH:] = sigma_m_s2 * np.eye(3)
     leaking = system._replace(noises=noises, kicks=np.concatenate([system.kicks, kicks], dtype=KICK))
-    return Rival(replace(solution, system=leaking).run.deviance() - solution.run.deviance(), kicks, noises)
+    return Rival(replace(solution, system=leaking).run.deviance(), kicks, noises)
 
 
 def strongest_impulse(solution: Solution, member: int, after_ns: int) -> tuple[float, int]:

@@ -37,7 +37,7 @@ def smoothed_covariances(model: LinearModel, run: Sweep) -> Floats:
     covariances = np.empty((count, size, size))
     covariances[:-1] = unexplained.mT @ unexplained + noisy.mT @ noisy
     covariances[-1] = run.filtered_roots[-1].T @ run.filtered_roots[-1]
-    for k in np.flatnonzero(np.diff(noise.first_shocks[:-1])):
+    for k in np.flatnonzero(np.diff(noise.first_shocks[:-1])).tolist():
         shocked = noise.shocks[noise.first_shocks[k] : noise.first_shocks[k + 1]] @ gains_t[k]
         covariances[k] += shocked.T @ shocked
     for k in range(count - 2, -1, -1):

@@ -71,7 +71,7 @@ class Solution:
 
     @cached_property
     def gates(self) -> Floats:
-        return np.array(GATE)[self.system.channels["size"][self.problem.readings["channel"]]]
+        return np.asarray(np.take(GATE, self.system.channels["size"])[self.problem.readings["channel"]])
 
     @cached_property
     def surprises(self) -> Floats:

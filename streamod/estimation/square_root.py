@@ -14,7 +14,7 @@ GATE = (0.0, 15.137, 18.421, 21.108, 23.513, 25.745, 27.856)
 def triangular_root(factor: Floats) -> Floats:
     """The lower triangle R with R'R = factor'factor."""
     padded = np.vstack([factor, np.zeros((max(factor.shape[1] - len(factor), 0), factor.shape[1]))])
-    return np.ascontiguousarray(np.linalg.qr(padded[:, ::-1], mode="r")[::-1, ::-1])
+    return np.ascontiguousarray(np.flip(np.linalg.qr(padded[:, ::-1], mode="r")))
 
 
 @kernel
@@ -32,7 +32,7 @@ def project(root: Floats, row: Floats, out: Floats) -> float:
 
 @kernel
 def absorb(root: Floats, projected: Floats, variance: float, gain: Floats) -> float:
-    """Update R for one scalar (Carlson 1973) whose row `project` has seen. Sets the gain; returns its total variance."""
+    """Update R for one scalar (Carlson 1973) whose row `project` has seen. Sets the gain; returns its variance."""
     for j in range(len(root)):
         gain[j] = 0.0
         if projected[j] == 0:

@@ -23,10 +23,10 @@ class Sweep(NamedTuple):
     predicted_roots: Floats
     filtered_roots: Floats
 
-    def deviance(self) -> float:
-        """Minus twice the log-likelihood of the rows in use, less a constant."""
-        spread_, innovations = self.innovation_variances[self.used], self.innovations[self.used]
-        return float(np.sum(innovations**2 / spread_ + np.log(spread_)))
+    def deviance(self, rows: int | None = None) -> float:
+        """Minus twice the log-likelihood of the rows in use, or of the first so many, less a constant."""
+        terms = self.innovations**2 / self.innovation_variances + np.log(self.innovation_variances)
+        return float(terms[:rows][self.used[:rows]].sum())
 
 
 class Disturbances(NamedTuple):
@@ -211,7 +211,7 @@ def _disturbances(model: LinearModel, run: Sweep, out: Disturbances, adjoint: Fl
                 variance = max((weight - later) / weight**2, run.variances[row])
                 out.row_scores[row], out.row_information[row] = row_score / (weight * variance), 1 / variance
                 continue
-            out.row_scores[row], out.row_information[row] = row_score, weight + later
+            out.row_scores[row], out.row_information[row] = row_score, weight + max(later, 0.0)
             for j in range(size):
                 score[j] += design[j] * row_score
                 weighted[j] -= 0.5 * (weight + later) * design[j]

@@ -99,7 +99,7 @@ class Simulation:
         return tables
 
     def _sigmas(self, sensor: Sensor, sigma: float) -> Floats:
-        return sigma * np.repeat([1.0, _VELOCITY_SIGMA_PER_M], 3)[: KINDS[sensor.type].size]
+        return np.repeat([sigma, sigma * _VELOCITY_SIGMA_PER_M], 3)[: KINDS[sensor.type].size]
 
     def _measurements(self, sensor: Sensor, observer: str | None) -> list[tuple[int, Measurement]]:
         kind, found = KINDS[sensor.type], []

@@ -5,7 +5,6 @@ from functools import cache
 import msgspec
 
 from streamod.engine.engine import Engine
-from streamod.engine.warmup import warm_up
 from streamod.simulation.demo import demo_scenario
 
 scenario = cache(demo_scenario)
@@ -16,7 +15,6 @@ def measurements(count=300):
 
 
 def engine_messages(records):
-    warm_up()  # as the commands do
     engine = Engine(scenario().config)
     return engine.feed(records) + engine.finish()
 
