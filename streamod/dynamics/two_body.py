@@ -1,6 +1,6 @@
 """Kepler's and Lambert's problems in universal variables (Bate, Mueller and White 1971), for first guesses."""
 
-from math import cos, cosh, nan, pi, sin, sinh, sqrt
+from math import asinh, copysign, cos, cosh, nan, pi, sin, sinh, sqrt
 
 import numpy as np
 
@@ -34,10 +34,21 @@ def _stumpff(z: float) -> tuple[float, float]:
 
 
 @kernel
+def _first_anomaly(start_m: float, inverse_size: float, elapsed_s: float) -> float:
+    """The universal anomaly grows like the time, then its cube root, and at last as the conic's kind decides."""
+    scaled_time = _ROOT_MU * abs(elapsed_s)
+    x = min(scaled_time / start_m, (6 * scaled_time) ** (1 / 3))
+    if inverse_size < 0:
+        x = min(x, asinh(scaled_time * sqrt(-inverse_size) / start_m) / sqrt(-inverse_size))
+    return copysign(max(x, scaled_time * inverse_size), elapsed_s)
+
+
+@kernel
 def kepler(position_m: Vector, velocity_m_s: Vector, elapsed_s: float) -> tuple[Vector, Vector]:
+    """By Laguerre's iteration, which unlike Newton's does not overshoot near perigee."""
     start_m, climb = norm(position_m), dot(position_m, velocity_m_s) / _ROOT_MU
     inverse_size = 2 / start_m - dot(velocity_m_s, velocity_m_s) / EARTH_MU_M3_S2
-    x, radius_m, c, s = _ROOT_MU * elapsed_s * max(inverse_size, 0.1 / start_m), start_m, 0.5, 1 / 6
+    x, radius_m, c, s = _first_anomaly(start_m, inverse_size, elapsed_s), start_m, 0.5, 1 / 6
     for _ in range(50):
         z = inverse_size * x * x
         c, s = _stumpff(z)
@@ -45,7 +56,8 @@ def kepler(position_m: Vector, velocity_m_s: Vector, elapsed_s: float) -> tuple[
         radius_m = x * x * c + climb * x * (1 - z * s) + start_m * (1 - z * c)
         if abs(late) < 1e-9 * radius_m:
             break
-        x -= min(max(late / radius_m, -sqrt(start_m)), sqrt(start_m))
+        bend = climb * (1 - z * c) + (1 - inverse_size * start_m) * x * (1 - z * s)
+        x -= 5 * late / (radius_m + sqrt(abs(16 * radius_m**2 - 20 * late * bend)))
     f, g = 1 - x * x * c / start_m, elapsed_s - x**3 * s / _ROOT_MU
     f_rate, g_rate = _ROOT_MU * x * (inverse_size * x * x * s - 1) / (radius_m * start_m), 1 - x * x * c / radius_m
     position = add_scaled(scaled(f, position_m), g, velocity_m_s)
@@ -65,6 +77,6 @@ def lambert(first_m: Vector, second_m: Vector, elapsed_s: float) -> Vector:
             low = z
         else:
             high = z
-    if low == -4 * pi or not y > 0:
+    if low == -4 * pi or not a * y > 0:
         return nan, nan, nan
     return scaled(_ROOT_MU / (a * sqrt(y)), add_scaled(second_m, y / norm(first_m) - 1, first_m))
