@@ -24,6 +24,7 @@ from streamod.kernels import Floats, Record, kernel
 from streamod.vectors import ZERO, Vector, add, add_scaled, along, cross, dot, norm, onto, scaled, subtract, unit
 
 LOVE_K2, LOVE_K3 = 0.30, 0.093
+K1_AMPLITUDE = 470.9e-12  # in C21 and S21 (IERS Conventions 2010, table 6.5a)
 
 BODY = np.dtype(
     [
@@ -89,6 +90,7 @@ def finer_gravity(
     if satellite.solid_tides:
         total = add(total, solid_tide(SUN_MU_M3_S2, around.sun_m, position_m))
         total = add(total, solid_tide(MOON_MU_M3_S2, around.moon_m, position_m))
+        total = add(total, k1_tide(around, position_m))
     if satellite.relativity:
         total = add(total, schwarzschild(mu, position_m, velocity_m_s))
     return total
@@ -109,6 +111,15 @@ def solid_tide(mu: float, body_m: Vector, position_m: Vector) -> Vector:
     third = LOVE_K3 * second * EARTH_RADIUS_M**2 / (distance_m * radius_m)
     outward = LOVE_K2 * second * (1.5 - 7.5 * c**2) + third * (7.5 * c - 17.5 * c**3)
     return add_scaled(scaled(outward, up), LOVE_K2 * second * 3 * c + third * (7.5 * c**2 - 1.5), towards)
+
+
+@kernel
+def k1_tide(around: Surroundings, position_m: Vector) -> Vector:
+    """What `solid_tide` overstates of the K1 tide, for which the fluid core lowers k2. It stands still in space."""
+    up, solstice = unit(position_m), cross(around.pole, around.teme_x)
+    y, z = dot(up, solstice), dot(up, around.pole)
+    size = -sqrt(15.0) * K1_AMPLITUDE * EARTH_MU_M3_S2 * EARTH_RADIUS_M**2 / dot(position_m, position_m) ** 2
+    return scaled(size, add_scaled(add_scaled(scaled(z, solstice), y, around.pole), -5 * y * z, up))
 
 
 @kernel

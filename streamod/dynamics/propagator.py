@@ -91,6 +91,7 @@ def _propagate(
     paths: Floats,
 ) -> int:
     forwards, out = end_ns >= nodes_ns[0], scratch(6, QUANTITIES)
+    member: int = np.int64(0)  # type: ignore[assignment]  # a plain 0 would compile `take_step` a second time
     for k in range(len(paths)):
         now_ns, position_m, velocity_m_s = nodes_ns[k], load(state), load(state[3:])
         if forwards:
@@ -98,7 +99,7 @@ def _propagate(
         else:  # the same grid, mirrored about midnight
             mirror_ns = now_ns // DAY_NS * DAY_NS
             next_ns = mirror_ns - step_end_ns(satellite, mirror_ns - now_ns, position_m, velocity_m_s)
-        if not take_step(satellite, np.int64(0), field, sky, thrust, offsets, now_ns, next_ns, state, paths[k]):
+        if not take_step(satellite, member, field, sky, thrust, offsets, now_ns, next_ns, state, paths[k]):
             return -1
         evaluate(paths[k], next_ns - now_ns, next_ns - now_ns, out)
         for axis in range(6):

@@ -72,7 +72,7 @@ def step_end_ns(satellite: Record, start_ns: int, position_m: Vector, velocity_m
         while step_ns > SECOND_NS and rate_rad_s * step_ns * 1e-9 > angle_rad:
             step_ns //= 2
     of_day_ns = start_ns % DAY_NS
-    return start_ns - of_day_ns + min((of_day_ns // step_ns + 1) * step_ns, DAY_NS)  # type: ignore[no-any-return]
+    return start_ns - of_day_ns + min((of_day_ns // step_ns + 1) * step_ns, DAY_NS)
 
 
 @kernel
@@ -99,6 +99,8 @@ def take_step(
     step_s = (end_ns - start_ns) * 1e-9
     mu, j2 = satellite.mu_m3_s2 + offsets.mu_m3_s2, oblateness(satellite)
     pole = surroundings(sky, start_ns).pole
+    if not height_m(load(state), pole) > LOWEST_HEIGHT_M:  # from deep inside, the stages could be flung clear
+        return False
     pushes, rest, accelerations = scratch(STAGES, 3), scratch(STAGES, 3), scratch(STAGES, 3)
     for i in range(STAGES):
         time_ns = start_ns + round(_FRACTIONS[i] * (end_ns - start_ns))
