@@ -1,6 +1,6 @@
 """What each type of measurement should read, with its partials. Biases and offsets are added by the caller.
 
-Partials leave out the derivatives of the light time and of the air, which change them by a part in ten thousand.
+Partials leave out the derivatives of the light time and of the air's delay: some parts in ten thousand at most.
 """
 
 from math import atan2, hypot, pi
@@ -58,7 +58,7 @@ def predict(
         _range_rate(reading, around, target, observer, out)
     elif kind == AZEL:
         _angles(horizon_axes(observer.site, around), target, observer, out)
-        out.value[1] += refraction_rad(observer.site, out.value[1])
+        _refract(observer.site, out)
     elif kind == RADEC:
         _angles(frame_axes(around, reading.frame)[0], target, observer, out)
     elif kind == BEARING:
@@ -148,7 +148,10 @@ def _range_rate(reading: Record, around: Surroundings, target: Motion, observer:
     after_m, late, _ = _light_path(reading.one_way, around, span_s / 2, target, observer)
     out.value[0] = (after_m - before_m) / span_s
     out.curvature_per_m2[0] = 2 * norm(subtract(target.velocity_m_s, observer.motion.velocity_m_s)) / after_m**2
-    _set_partials(out, 0, scaled(1 / span_s, subtract(late, early)), scaled(0.5, add(late, early)), light_s)
+    turning, direction = scaled(1 / span_s, subtract(late, early)), scaled(0.5, add(late, early))
+    _set_partials(out, 0, turning, direction, light_s)
+    if not reading.one_way:  # as for a range
+        store(out.by_observer[0, 3:], subtract(scaled(light_s, turning), direction))
 
 
 @kernel
@@ -166,6 +169,17 @@ def _angles(axes: Axes, target: Motion, observer: Observer, out: Record) -> Vect
     _set_partials(out, 0, sideways, (0.0, 0.0, 0.0), light_s)
     _set_partials(out, 1, upwards, (0.0, 0.0, 0.0), light_s)
     return line_m
+
+
+@kernel
+def _refract(site: Record, out: Record) -> None:
+    """Raise the elevation. Low down the air also squeezes it, by some hundredths, and its partials with it."""
+    rise_rad, nudge_rad = refraction_rad(site, out.value[1]), 1e-6
+    squeeze = 1 + (rise_rad - refraction_rad(site, out.value[1] - nudge_rad)) / nudge_rad
+    out.value[1] += rise_rad
+    for j in range(6):
+        out.by_target[1, j] *= squeeze
+        out.by_observer[1, j] *= squeeze
 
 
 @kernel
@@ -192,7 +206,7 @@ def _delay(around: Surroundings, target: Motion, observer: Observer, second: Obs
     air_m = _air_m(second, around, 0.0, unit(second_m)) - _air_m(observer, around, 0.0, unit(first_m))
     out.value[0] = delay_s + air_m / LIGHT_SPEED_M_S
     gradient = scaled(1 / LIGHT_SPEED_M_S, subtract(unit(second_m), unit(first_m)))
-    out.curvature_per_m2[0] = 2 * norm(gradient) / norm(first_m)
+    out.curvature_per_m2[0] = (norm(gradient) + abs(delay_s) / norm(first_m)) / min(norm(first_m), norm(second_m))
     _set_partials(out, 0, gradient, (0.0, 0.0, 0.0), light_s)
     store(out.by_observer[0], scaled(1 / LIGHT_SPEED_M_S, unit(first_m)))
     store(out.by_second_observer[0], scaled(-1 / LIGHT_SPEED_M_S, unit(second_m)))
