@@ -53,7 +53,7 @@ def _read_celestrak(path: Path) -> dict[int, tuple[float, float, float]]:
         rows = csv.DictReader(file)
         if missing := {"DATE", *columns} - set(rows.fieldnames or ()):
             raise ValueError(f"not a CelesTrak space weather CSV: no column {min(missing)}")
-        return {
+        days = {
             (date.fromisoformat(row["DATE"]) - EPOCH.date()).days: (
                 float(row[columns[0]]),
                 float(row[columns[1]]),
@@ -62,6 +62,9 @@ def _read_celestrak(path: Path) -> dict[int, tuple[float, float, float]]:
             for row in rows
             if all(row[column] for column in columns)
         }
+    if not days:
+        raise ValueError("the CelesTrak space weather CSV has no day with all its indices")
+    return days
 
 
 def log_density_table(day: int, indices: Indices) -> Floats:
@@ -76,9 +79,9 @@ def log_density_table(day: int, indices: Indices) -> Floats:
         indices.mean_f107,
         [[indices.daily_ap] * 7],
         version=0,  # the later versions are not licensed for commercial use
-        all_ut_effects=0,  # type: ignore[arg-type]
+        all_ut_effects=0,
     )
-    return np.log(air[0, ..., pymsis.Variable.MASS_DENSITY].astype(float))
+    return np.log(np.asarray(air[0, ..., pymsis.Variable.MASS_DENSITY], np.float64))
 
 
 @kernel

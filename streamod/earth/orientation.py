@@ -43,8 +43,8 @@ class OrientationTable:
                 "a day on the ground (upgrade astropy-iers-data, or set earth.eop_file)",
                 day + EPOCH_MJD,
             )
-        offsets = np.arange(-1, 3)
-        cubic = np.linalg.solve(np.vander(offsets), [self._row(day + offset) for offset in offsets])
+        offsets = range(-1, 3)
+        cubic = np.linalg.solve(np.vander(offsets), np.array([self._row(day + offset) for offset in offsets]))
         return np.asarray(np.vander(fractions, 4) @ cubic, float)
 
     def _row(self, day: int) -> Floats:
@@ -52,4 +52,4 @@ class OrientationTable:
         line = self._lines[index]
         row = _TO_SI * [float(line[b].strip() or line[a].strip() or 0) for a, b in zip(_RAPID, _FINAL, strict=True)]
         row[2] -= self._clock.tai_minus_utc_ns(int(self._first_day + index) * 1440) / SECOND_NS
-        return row
+        return np.asarray(row)

@@ -29,12 +29,12 @@ def sightings(sky: Sky, readings: Records, channels: Records, sites: Records, am
     """One `SIGHTING`, in GCRF, for each of the readings `among` that is a fix or a station's angles."""
     found = []
     for index in among:
-        reading = readings[index]
+        reading: Record = readings[index]
         channel, around = channels[reading["channel"]], surroundings(sky, reading["time_ns"])
         value, sigma = reading["value"] - channel["bias"], reading["sigma"]
         axes = np.array(frame_axes(around, int(reading["frame"]))[0])
         if channel["kind"] <= STATE:
-            range_m, sigma_m = np.linalg.norm(value[:3]), sigma[:3].max()
+            range_m, sigma_m = float(np.linalg.norm(value[:3])), sigma[:3].max()
             line = value[:3] @ axes / range_m
             found.append((index, reading["time_ns"], ZERO, line, range_m, sigma_m / range_m, sigma_m))
         elif channel["kind"] in (AZEL, RADEC) and channel["sites"][0] >= 0:
