@@ -1,0 +1,92 @@
+"""Orekit's extended Kalman filter. Only its loop is timed, after a run that lets Java compile it."""
+
+import time
+from itertools import groupby
+
+import jpype
+import numpy as np
+
+from bench.orekit_bridge import Java, start_orekit, state_of
+from bench.results import Run
+from bench.workloads import PEER_DEGREE, Workload
+from streamod.earth.constants import LIGHT_SPEED_M_S
+from streamod.earth.time import clock
+from streamod.engine.messages import Measurement
+from streamod.kernels import Floats
+
+_WARM_UP_EPOCHS = 1000
+
+
+def track(workload: Workload) -> Run:
+    epochs = _epochs(workload)
+    _filter(workload, dict(list(epochs.items())[:_WARM_UP_EPOCHS]))
+    return _filter(workload, epochs)
+
+
+def _filter(workload: Workload, epochs: dict[str, Java]) -> Run:
+    kalman = _estimator(workload)
+    started_s = time.perf_counter()
+    estimates = {when: kalman.estimationStep(epoch)[0].getInitialState() for when, epoch in epochs.items()}
+    elapsed_s = time.perf_counter() - started_s
+    positions_m = {when: state_of(estimate.getPVCoordinates())[:3] for when, estimate in estimates.items()}
+    return Run(len(workload.sample), elapsed_s, positions_m)
+
+
+def _estimator(workload: Workload) -> Java:
+    orekit, start = start_orekit(), workload.start
+    conversion, sequential = orekit.propagation.conversion, orekit.estimation.sequential
+    # One fourth-order step reaches the next fix; the gaps between passes call for longer steps of a higher order.
+    in_passes = bool(workload.simulation.scenario.stations)
+    stepping = (
+        conversion.LutherIntegratorBuilder(60.0) if in_passes else conversion.ClassicalRungeKuttaIntegratorBuilder(10.0)
+    )
+    orbit = orekit.orbit(start.time_ns, start.state_gcrf)
+    propagators = conversion.NumericalPropagatorBuilder(orbit, stepping, orekit.orbits.PositionAngleType.TRUE, 1.0)
+    for force in orekit.gravity_sun_and_moon(PEER_DEGREE):
+        propagators.addForceModel(force)
+
+    def matrix(values: Floats) -> Java:
+        return orekit.hipparchus.linear.Array2DRowRealMatrix(jpype.JArray.of(values))
+
+    noise = {
+        "getInitialCovarianceMatrix": lambda _: matrix(start.covariance),
+        "getProcessNoiseMatrix": lambda last, now: matrix(workload.process_noise(now.durationFrom(last))),
+    }
+    provider = jpype.JProxy(sequential.CovarianceMatrixProvider, dict=noise)
+    return sequential.KalmanEstimatorBuilder().addPropagationConfiguration(propagators, provider).build()
+
+
+def _epochs(workload: Workload) -> dict[str, Java]:
+    """Measurements of one instant are joined, so that they cost one propagation and one update."""
+    orekit, epochs = start_orekit(), {}
+    stations = {
+        name: orekit.station(name, place.latitude_deg, place.longitude_deg, place.height_m)
+        for name, place in workload.simulation.scenario.stations.items()
+    }
+    for when, group in groupby(workload.sample, lambda each: each.time):
+        parts = [_measurement(each, workload.sigma(each.type), stations.get(each.observer or "")) for each in group]
+        joined = jpype.JClass("java.util.ArrayList")(parts)
+        epochs[when] = orekit.estimation.measurements.MultiplexedMeasurement(joined) if parts[1:] else parts[0]
+    return epochs
+
+
+def _measurement(source: Measurement, sigma: float, station: Java) -> Java:
+    orekit, value = start_orekit(), np.atleast_1d(source.value)
+    kinds, models, date = orekit.estimation.measurements, orekit.models.earth, orekit.date(clock().parse(source.time))
+    satellite = kinds.ObservableSatellite(0)
+    if source.type == "position":
+        return kinds.Position(date, orekit.vector(value), sigma, 1.0, satellite)
+    air = models.troposphere.ModifiedSaastamoinenModel.getStandardModel()
+    if source.type == "range":
+        measurement = kinds.Range(station, True, date, value[0], sigma, 1.0, satellite)
+        correction = kinds.modifiers.RangeTroposphericDelayModifier(air)
+    elif source.type == "range_rate":
+        by_bounce_m_s = value[0] / (1 - value[0] / LIGHT_SPEED_M_S)  # Orekit's rate is not by reception time
+        measurement = kinds.RangeRate(station, date, by_bounce_m_s, sigma, 1.0, True, satellite)
+        correction = kinds.modifiers.RangeRateTroposphericDelayModifier(air, False)
+    else:
+        measurement = kinds.AngularAzEl(station, date, np.radians(value), np.radians([sigma] * 2), [1.0] * 2, satellite)
+        bending = models.ITURP834AtmosphericRefraction(station.getBaseFrame().getPoint().getAltitude())
+        correction = kinds.modifiers.AngularRadioRefractionModifier(bending)
+    measurement.addModifier(correction)
+    return measurement
