@@ -9,6 +9,7 @@ from streamod.dynamics.propagator import PropagationError, propagate
 from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
 from streamod.earth.frames import to_gcrf
 from streamod.engine.expectations import Member
+from streamod.engine.inquiry import CALM_READINGS
 from streamod.engine.layout import Layout, orbit_columns
 from streamod.engine.log import Log
 from streamod.engine.starts import moved
@@ -26,6 +27,7 @@ MOST_SIGHTINGS = 24
 PASS_GAP_S = 1800.0  # sightings further apart than this may be revolutions apart
 LEAST_ROWS, LEAST_AGREEING_SHARE = 9, 0.6
 WORST_SIGMA_SHARE = 0.01  # of the orbit's radius: with more doubt than this, there is no orbit yet
+LEAST_TUNED_READINGS = 20
 _TRIED_GUESSES = 3
 
 
@@ -50,7 +52,13 @@ def acquire(world: World, log: Log, name: str, first: int, end: int) -> Window |
             window.index = end
             used = ~np.isin(np.arange(len(readings)), candidate.doubted)
             solution = linearised(window.problem(anchor), window.system, window.guide, used)
-            solution = improved(solution, tune=len(solution.model.rows.residuals) > 3 * LEAST_ROWS)
+            solution = improved(solution, tune=False)
+            if (
+                solution.converged
+                and solution.used.mean() < LEAST_AGREEING_SHARE
+                and len(readings) > LEAST_TUNED_READINGS
+            ):
+                solution = improved(solution, tune=True)  # perhaps the stated sigmas are too small
         except (PropagationError, np.linalg.LinAlgError):
             continue
         if _convincing(solution):
@@ -80,7 +88,7 @@ def placeholder(world: World, log: Log, name: str, index: int) -> Records:
 
 def bridge(old: Window, new: Window) -> Guide | None:
     """One guide from two: the old orbit until it comes closest to the new, which is where a burn would have been."""
-    last = old.first + int(np.flatnonzero(old.log.used(old.first, new.first)).max(initial=0))
+    last = max(new.first - CALM_READINGS, old.first)  # the first readings after a burn may pass the gate
     old_guide, new_start = old.guide, new.guide
     gap = old_guide.between(old.log.time_ns(last), new_start.nodes_ns[0])
     if not len(gap.nodes_ns):

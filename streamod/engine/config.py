@@ -86,6 +86,7 @@ class BurnConfig(_Table, frozen=True):
 
 
 class ObjectConfig(_Table, frozen=True):
+    model: Literal["forces", "spline"] = "forces"
     mass_kg: Positive | None = None
     area_m2: NotNegative | None = None
     cd: NotNegative = 2.2

@@ -3,15 +3,13 @@
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
-import msgspec
-
 from streamod.earth.time import DAY_NS
 from streamod.engine.config import Config
 from streamod.engine.hindsight import Sampler
 from streamod.engine.log import Log
-from streamod.engine.messages import REFUSED_INPUT_CHARS, Ephemeris, Estimate, Measurement, Message, Refusal
+from streamod.engine.messages import Ephemeris, Estimate, Measurement, Message, Refusal
 from streamod.engine.plans import PLANNED_BURN, plan_from_config, plan_from_message
-from streamod.engine.sensors import BadMeasurement, Sensor, check_object_name, check_sensors, find_sensor
+from streamod.engine.sensors import BadMeasurement, Sensor, check_object_name, check_sensors, find_sensor, refusal
 from streamod.engine.starts import Start
 from streamod.engine.track import Track
 from streamod.engine.tracker import Tracker
@@ -56,7 +54,7 @@ class Engine:
             try:
                 touched[self._route(record, outbox)] = None
             except (ValueError, TypeError, OverflowError) as error:
-                outbox.append(_refusal(record, error, sources[index] if sources else "feed"))
+                outbox.append(refusal(record, error, sources[index] if sources else "feed"))
         for track in touched:
             track.drain()
         return list(chain.from_iterable(outboxes))
@@ -68,7 +66,7 @@ class Engine:
     def newest_times(self) -> dict[str, str]:
         """The newest measurement epoch of each object that has an orbit."""
         clock = self._world.clock
-        return {name: clock.format(track.newest_ns) for name, track in self._tracks.items() if track.tracker.window}
+        return {name: clock.format(track.newest_ns) for name, track in self._tracks.items() if track.tracker.has_orbit}
 
     def coast(self, object: str, time: str) -> Estimate | None:
         """The object's state carried on to a later `time`, leaving its filter as it is; None if it cannot be."""
@@ -101,7 +99,7 @@ class Engine:
             if record.type == PLANNED_BURN:
                 return self._announce(record)
             sensor = find_sensor(self._config, record)
-            sensor = self._sensors.get((sensor.object, sensor.type, sensor.observer, sensor.second_observer), sensor)
+            sensor = self._sensors.get(sensor.key, sensor)
         time_ns, track = self._world.clock.parse(record.time), self._tracks.get(record.object)
         packed = sensor.pack(record, time_ns, track.channel(sensor) if track else 0)
         if track is None or abs(time_ns - track.newest_ns) > self._max_gap_ns:
@@ -110,7 +108,7 @@ class Engine:
         if sensor.observer and not sensor.by_station:
             raise BadMeasurement("measurements between two objects are not modelled")
         track.offer(sensor, packed, time_ns, outbox)
-        self._sensors[sensor.object, sensor.type, sensor.observer, sensor.second_observer] = sensor
+        self._sensors[sensor.key] = sensor
         if self._beyond:
             self._beyond.pop(sensor.object, None)
         return track
@@ -129,7 +127,7 @@ class Engine:
             [*run[-RESTART_COUNT:], time_ns] if run and 0 <= time_ns - run[-1] <= DAY_NS else [time_ns]
         )
         # A feed that has an orbit never goes back in time: old data is refused however much of it comes.
-        if len(run) < RESTART_COUNT or (time_ns < known_ns and old is not None and old.tracker.window):
+        if len(run) < RESTART_COUNT or (time_ns < known_ns and old is not None and old.tracker.has_orbit):
             raise BadMeasurement(
                 f"too {'far ahead' if time_ns > known_ns else 'late'}: {abs(time_ns - known_ns) / DAY_NS:.1f} days "
                 f"from the object's {known}, and engine.max_gap_s is {self._config.engine.max_gap_s:g}"
@@ -140,6 +138,11 @@ class Engine:
         return self._new_track(name, None)
 
     def _new_track(self, name: str, start: Start | None) -> Track:
+        if self._config.object(name).model == "spline":
+            from streamod.engine.spline_tracker import SplineTracker  # it needs scipy, which is slow to import
+
+            self._tracks[name] = Track(SplineTracker(self._world, Log(), name, self._step_ns))
+            return self._tracks[name]
         track = self._tracks[name] = Track(Tracker(self._world, Log(), [name], start, Sampler(self._step_ns)))
         for plan in self._configured(name)[1]:
             track.announce(0, plan)
@@ -160,9 +163,3 @@ class Engine:
         return start, [
             plan_from_config(self._world.clock, burn, f"{place}.burns[{k}]") for k, burn in enumerate(facts.burns)
         ]
-
-
-def _refusal(record: Measurement, error: Exception, source: str) -> Refusal:
-    text = msgspec.json.encode(record, enc_hook=repr)[: 4 * REFUSED_INPUT_CHARS].decode(errors="ignore")
-    name = record.object if isinstance(record.object, str) and record.object.isprintable() else None
-    return Refusal(str(error), source, text[:REFUSED_INPUT_CHARS], name if name and len(name) <= 128 else None)

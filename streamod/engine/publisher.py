@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamod.earth.time import Clock
+from streamod.engine.follower import Journal, Snapshot
 from streamod.engine.log import Log
 from streamod.engine.maneuvers import Case
 from streamod.engine.messages import Estimate, Maneuver, Message, Parameters, ParameterValue, Residual, Segment, Status
-from streamod.engine.tracker import Journal, Snapshot
 from streamod.estimation.segment import DEGREE
 from streamod.kernels import Records
 

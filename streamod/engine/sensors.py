@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from math import hypot
 
+import msgspec
+
 from streamod.earth.constants import EARTH_RADIUS_M
 from streamod.earth.frames import FRAMES
 from streamod.engine.config import Config, ConfigError, SensorConfig
-from streamod.engine.messages import Measurement
+from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Refusal
 from streamod.measurements.records import AZEL, BEARING, DELAY, KINDS, MAX_COMPONENTS, RANGE, RANGE_RATE, READING, Kind
 
 # Where neither the config nor the measurement gives a sigma, tuning starts from these.
@@ -48,6 +50,15 @@ class Sensor:
     sigmas: tuple[float, ...]  # like the next two: by component, in the measurement's units
     biases: tuple[float, ...]
     bias_sigmas: tuple[float, ...]
+
+    @property
+    def key(self) -> tuple[str, str, str | None, str | None]:
+        return self.object, self.type, self.observer, self.second_observer
+
+    @property
+    def objects(self) -> tuple[str, ...]:
+        """The target, and the observer if that is an object too."""
+        return (self.object,) if self.observer is None or self.by_station else (self.object, self.observer)
 
     def pack(self, measurement: Measurement, time_ns: int, channel: int) -> bytes:
         """The measurement as the bytes of a `READING`, once it has passed every check."""
@@ -118,6 +129,12 @@ def find_sensor(config: Config, measurement: Measurement) -> Sensor:
     name = f"{owner}.{type_}"
     sigmas, biases, bias_sigmas = _facts(name, type_, entry)
     return Sensor(target, type_, observer, second, kind, name, observer in config.stations, sigmas, biases, bias_sigmas)
+
+
+def refusal(record: Measurement, error: Exception, source: str) -> Refusal:
+    text = msgspec.json.encode(record, enc_hook=repr)[: 4 * REFUSED_INPUT_CHARS].decode(errors="ignore")
+    named = isinstance(record.object, str) and record.object.isprintable() and 0 < len(record.object) <= LONGEST_NAME
+    return Refusal(str(error), source, text[:REFUSED_INPUT_CHARS], record.object if named else None)
 
 
 def check_object_name(config: Config, name: str) -> None:

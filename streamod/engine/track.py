@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamod.earth.time import SECOND_NS
+from streamod.engine.follower import Coaster, Follower, Journal
 from streamod.engine.hindsight import Stretch
 from streamod.engine.layout import Channel
 from streamod.engine.maneuvers import NEVER
 from streamod.engine.messages import Estimate, Message
 from streamod.engine.publisher import Publisher
 from streamod.engine.sensors import BadMeasurement, Sensor
-from streamod.engine.tracker import Journal, Tracker
 from streamod.estimation.burn_search import Plan
-from streamod.estimation.live import LiveState
 from streamod.kernels import Flags
 from streamod.measurements.records import READING
 
@@ -29,13 +28,13 @@ MOST_STRAYS, STRAY_LEAD_NS, MOST_SET_ASIDE = 2, 60 * SECOND_NS, 32
 
 
 class _Save(NamedTuple):
-    tracker: Tracker
+    tracker: Follower
     used: Flags
     newest_ns: int
 
 
 class Track:
-    def __init__(self, tracker: Tracker) -> None:
+    def __init__(self, tracker: Follower) -> None:
         self.tracker, self.log, self._clock = tracker, tracker.log, tracker.world.clock
         self.newest_ns = -NEVER
         self.final: list[Stretch] = []
@@ -51,7 +50,7 @@ class Track:
         self._saves: list[_Save] = []
         self._next_save_ns = -NEVER
         self._held: list[tuple[int, Stretch]] = []  # ephemeris that a rewind could still change
-        self._coasting: tuple[int, int, LiveState] | None = None
+        self._coasting: tuple[int, int, Coaster] | None = None
 
     def channel(self, sensor: Sensor) -> int:
         """The sensor's number here, or the one that it will have."""
@@ -146,12 +145,13 @@ class Track:
 
     def coast(self, member: int, time_ns: int) -> Estimate | None:
         """Successive calls go on from one another, on a copy of the filter's state."""
-        if (window := self.tracker.window) is None or time_ns < self.newest_ns:
+        if self._coasting and self._coasting[0] == self.log.end and self._coasting[1] <= time_ns:
+            coaster: Coaster | None = self._coasting[2]
+        else:
+            coaster = self.tracker.coaster()
+        if coaster is None or time_ns < self.newest_ns:
             return None
-        if self._coasting is None or self._coasting[0] != self.log.end or self._coasting[1] > time_ns:
-            self._coasting = self.log.end, time_ns, window.state.copy()
-        self._coasting = self.log.end, time_ns, self._coasting[2]
-        outcomes = window.probe(member, time_ns, self._coasting[2])
+        self._coasting, outcomes = (self.log.end, time_ns, coaster), coaster(member, time_ns)
         status = self.tracker.statuses()[member]
         return (
             None
@@ -184,7 +184,6 @@ class Track:
             0 < log.end - first <= MOST_STRAYS
             and not log.used(first).any()
             and log.time_ns(first) > time_ns + STRAY_LEAD_NS
-            and (self.tracker.window is not None or log.time_ns(first) > time_ns + self._late_ns)
             and time_ns >= self._saves[0].newest_ns
             and len(self._set_aside) < MOST_SET_ASIDE
         )

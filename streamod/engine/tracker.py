@@ -7,7 +7,7 @@ tracker's state is therefore a function of the sorted readings alone, and a copy
 import copy
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import DAY_NS, SECOND_NS
 from streamod.engine.acquisition import acquire, bridge, placeholder
 from streamod.engine.expectations import Member
-from streamod.engine.hindsight import Sampler, Stretch
+from streamod.engine.follower import Coaster, Journal, Snapshot
+from streamod.engine.hindsight import Sampler
 from streamod.engine.inquiry import CALM_READINGS, trouble_start
 from streamod.engine.layout import Layout, orbit_columns
 from streamod.engine.log import Log
@@ -44,35 +45,6 @@ MOST_ALARM_PATIENCE = 60
 _FAILURES = (PropagationError, np.linalg.LinAlgError)
 
 
-class Snapshot(NamedTuple):
-    """The estimated parameters at one reading."""
-
-    layout: Layout
-    head: Checkpoint
-
-
-class Journal:
-    """What filtering the readings from `first` on has given."""
-
-    def __init__(self, first: int, end: int) -> None:
-        self.first = first
-        self.outcomes = np.zeros(end - first, live.OUTCOME)
-        self.statuses: list[Sequence[Status]] = []  # for each reading, by member
-        self.filtered = np.ones(end - first, bool)  # False while there was no orbit to hold a reading against
-        self.notes: dict[int, list[Case | Snapshot]] = {}
-        self.stretches: list[Stretch] = []
-
-    def excerpt(self, place: int) -> "Journal":
-        """One reading's entry alone."""
-        alone = Journal(self.first + place, self.first + place + 1)
-        alone.outcomes[0], alone.statuses, alone.filtered[0] = (
-            self.outcomes[place],
-            [self.statuses[place]],
-            self.filtered[place],
-        )
-        return alone
-
-
 class Tracker:
     def __init__(
         self, world: World, log: Log, names: Sequence[str], start: Start | Window | None, sampler: Sampler
@@ -99,6 +71,13 @@ class Tracker:
     def first(self) -> int:
         """The oldest reading that is still needed."""
         return self.window.first if self.window else self._unacquired
+
+    @property
+    def has_orbit(self) -> bool:
+        return self.window is not None
+
+    def coaster(self) -> Coaster | None:
+        return None if self.window is None else partial(self.window.copy().probe, state=self.window.state.copy())
 
     def statuses(self) -> list[Status]:
         if self._lost or self.window is None:
@@ -293,7 +272,10 @@ class Tracker:
         recent = self.log.readings(max(window.first, self.index - 6), self.index)["channel"]
         channel = window.system.channels[recent[-1]]
         suspects = [int(member) for member in (channel["member"], channel["observer_member"]) if member >= 0]
-        if any(self.maneuvers.on_alarm(window, member) for member in suspects) and not self._mostly_rejected(window):
+        if (
+            any(self.maneuvers.on_alarm(window, member) for member in suspects)
+            and self._mostly_rejected(window) is None
+        ):
             window.state.watches["drift"], window.state.progress["rejections"], self._lost = 0.0, 0, False
         elif len(self.names) == 1:
             self._try_afresh(window, journal)
@@ -304,10 +286,11 @@ class Tracker:
     def _mostly_rejected(self, window: Window) -> int | None:
         """Where the present trouble began, if it has lasted and the gate has turned away most of it."""
         used = window.used(window.checkpoints[0])
-        troubled = used[trouble_start(used) :]
-        if len(troubled) >= CALM_READINGS and 1 - troubled[-4 * CALM_READINGS :].mean() >= LOST_SHARE:
-            return self.index - len(troubled)
-        return None
+        backwards = used[trouble_start(used) :][::-1]
+        # The stretch up to now in which rejections most outweigh what that share would allow.
+        excess = np.cumsum(~backwards - LOST_SHARE)
+        length = int(np.argmax(excess)) + 1 if len(excess) else 0
+        return self.index - length if length >= CALM_READINGS and excess[length - 1] > 0 else None
 
     def _try_afresh(self, window: Window, journal: Journal) -> None:
         """Find the orbit that the rejected readings are of; join it on by a burn, or else start again from it."""
@@ -323,6 +306,7 @@ class Tracker:
         lasting = lasted_ns > 1e9 * window.layout.members[0].period_s
         if not (far_off or lasting):
             return
+        was_lost = self._lost
         self._lost = lasting or lasted_ns > patience_ns or len({sensor.observer for sensor in sensors}) > 1
         verdicts = self.log.used(first, self.index).copy()
         fresh = acquire(self.world, self.log, self.names[0], first, self.index)
@@ -331,27 +315,32 @@ class Tracker:
         if fresh is None:
             return
         guide = bridge(window, fresh)
-        if guide is not None and self.maneuvers.on_alarm(window, 0, guide=guide) and not self._mostly_rejected(window):
+        if (
+            guide is not None
+            and self.maneuvers.on_alarm(window, 0, guide=guide)
+            and self._mostly_rejected(window) is None
+        ):
             self._lost = False
-        elif self._lost:
-            self._close(window, journal, self.log.time_ns(first))
+        elif self._lost and was_lost:
+            self._close(window, journal, first)
             self.log.used(first, self.index)[:] = fresh_verdicts
             self._take_up(fresh)
 
     def _abandon(self, window: Window, journal: Journal) -> None:
         """The orbit has met the ground: either it is wrong or the satellite is gone. Start again from nothing."""
-        self._close(window, journal, window.last_ns + 1)
-        self.window, self._lost = None, True
         self._unacquired = window.first + trouble_start(window.used(window.checkpoints[0]))
+        self._close(window, journal, self._unacquired)
+        self.window, self._lost = None, True
         self._next_attempt = self.index + 1
 
-    def _close(self, window: Window, journal: Journal, until_ns: int) -> None:
+    def _close(self, window: Window, journal: Journal, end: int) -> None:
+        """End the ephemeris at the last reading before `end`: what the satellite did after it is not known."""
         self.maneuvers.retire(window, NEVER)
-        if window.index > window.first:
+        if end > window.first:
             with suppress(*_FAILURES):
                 anchor = window.checkpoints[0]
                 solution = solve(window.problem(anchor), window.system, window.guide, window.used(anchor))
-                journal.stretches += self._sampler.sample(window, solution, until_ns)
+                journal.stretches += self._sampler.sample(window, solution, self.log.time_ns(end - 1) + 1)
 
 
 def _doubt_m(window: Window, checkpoint: Checkpoint) -> float:

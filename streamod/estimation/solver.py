@@ -18,6 +18,8 @@ from streamod.estimation.tuning import correlated_fix_noises, prior_deviance, re
 from streamod.kernels import Flags, Floats, Integers, Records
 
 MOST_LINEARISATIONS = 12
+FARTHEST_CORRECTION_M = 1e9
+GROSS_SURPRISE = 10.0
 MOST_ROUNDS = 10
 SETTLED_LOG_VARIANCE = 0.25
 TAU_FACTOR = 1.8
@@ -87,7 +89,7 @@ class Solution:
     def correction_m(self) -> float:
         """How far the smoothed orbits are from the ones that they were linearised about."""
         orbits = self.offsets[:, : self.system.orbit_size].reshape(-1, 6)
-        return float(np.sqrt(np.square(orbits[:, :3]).sum(axis=1).max()))
+        return float(np.hypot.reduce(orbits[:, :3], axis=1).max())
 
     @property
     def converged(self) -> bool:
@@ -123,7 +125,7 @@ def improved(solution: Solution, *, tune: bool) -> Solution:
 
 def _relinearised(solution: Solution) -> Solution:
     steps = solution.model.steps
-    if not np.isfinite(solution.correction_m):
+    if not solution.correction_m < FARTHEST_CORRECTION_M:
         raise PropagationError
     for share in (1.0, 0.25, 0.05):
         guide = Guide(steps.nodes_ns[:-1], steps.references + share * solution.offsets)
@@ -146,6 +148,10 @@ def screened(solution: Solution, tune: bool) -> Solution:
             solution.disturbances,
         )
         noises = retuned(system, model, run, found) if tune else system.noises
+        if tune and solution.surprises[solution.used].max(initial=0) > GROSS_SURPRISE:
+            # Enough process noise would explain any gross error, so that must wait until they are out.
+            processes = system.column_noises[system.column_noises >= 0]
+            noises[processes] = system.noises[processes]
         growth = np.log(noises["variance"] / system.noises["variance"])
         if growth.max() < 1:  # while the usual level is far off, every block would look like a spell
             found_spells = respelled(system, model, solution.row_times_ns, run, found)

@@ -8,6 +8,8 @@ from streamod.estimation.linear import LinearModel, ProcessNoise
 from streamod.estimation.square_root import absorb, carry, project, spread
 from streamod.kernels import Flags, Floats, kernel
 
+_DIFFUSE = 1e-6  # a row's noise as a share of its innovation's variance
+
 
 class Sweep(NamedTuple):
     """Means are offsets from the model's references: before and after each node's rows."""
@@ -209,6 +211,8 @@ def _disturbances(model: LinearModel, run: Sweep, out: Disturbances, adjoint: Fl
             row_score = run.innovations[row] * weight - explained
             if not run.used[row]:  # put as if it were used, so that score / information is its smoothed residual
                 variance = max((weight - later) / weight**2, run.variances[row])
+                if weight * run.variances[row] < _DIFFUSE:  # the subtraction has lost every digit
+                    variance = 2 * run.variances[row]
                 out.row_scores[row], out.row_information[row] = row_score / (weight * variance), 1 / variance
                 continue
             out.row_scores[row], out.row_information[row] = row_score, weight + max(later, 0.0)

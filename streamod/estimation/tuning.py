@@ -7,6 +7,7 @@ components of Förstner (1979), which serve process noise and sensors alike.
 import numpy as np
 
 from streamod.estimation.linear import LinearModel
+from streamod.estimation.square_root import GATE
 from streamod.estimation.sweep import Disturbances, Sweep
 from streamod.estimation.system import MU, PUSH, System
 from streamod.kernels import Flags, Floats, Records
@@ -34,7 +35,8 @@ def retuned(system: System, model: LinearModel, run: Sweep, found: Disturbances)
             if (excess := _hidden_excess(standardised, 1 - used.mean())) > 2:
                 noise["variance"] *= excess
                 continue
-            _rescale(noise, variances @ scores[used] ** 2, variances @ information[used], priors[index])
+            freedom = variances * information[used]
+            _rescale(noise, freedom @ np.minimum(standardised[used] ** 2, GATE[1]), freedom.sum(), priors[index])
             if index not in white_fixes and noise["variance"] < noise["default_variance"]:
                 # A stated sigma may allow for slow errors, so go below it only as far as the residuals are white.
                 noise["variance"] = min(noise["variance"] * _redness(standardised[used]), noise["default_variance"])

@@ -31,6 +31,7 @@ class Satellite(_Table, frozen=True):
     cr: float = 1.3
     first_guess_sigma_m: float | None = None  # None: the filter starts from nothing
     burns: tuple[Burn, ...] = ()
+    storms: tuple[tuple[float, float], ...] = ()  # from each time on, the air is denser by that factor
 
 
 class Station(_Table, frozen=True):

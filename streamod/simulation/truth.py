@@ -16,10 +16,18 @@ _NEGLIGIBLE_M_S2 = 1e-9  # a finer gravity field than the filter would choose
 
 
 def true_orbit(almanac: Almanac, satellite: Satellite, start_ns: int, end_ns: int) -> Trajectory:
-    area_m2_kg = satellite.area_m2 / satellite.mass_kg
-    forces = body(area_m2_kg, cd=satellite.cd, cr=satellite.cr, negligible_m_s2=_NEGLIGIBLE_M_S2)
-    thrust = np.concatenate([np.zeros(0, THRUST), *(_thrust(burn, start_ns) for burn in satellite.burns)], dtype=THRUST)
-    return propagate(almanac, forces, start_ns, first_state(satellite), end_ns, thrust)
+    changes_ns = [start_ns + round(1e9 * at_s) for at_s, _ in satellite.storms]
+    pauses = np.array([(0, at_ns, at_ns, np.zeros((4, 3)), 0) for at_ns in changes_ns], THRUST)  # steps end there
+    thrust = np.concatenate([pauses, *(_thrust(burn, start_ns) for burn in satellite.burns)], dtype=THRUST)
+    state, nodes_ns, paths = first_state(satellite), [np.array([start_ns])], []
+    for until_ns, factor in zip([*changes_ns, end_ns], [1.0, *(factor for _, factor in satellite.storms)], strict=True):
+        area_m2_kg = satellite.area_m2 / satellite.mass_kg
+        forces = body(area_m2_kg, cd=satellite.cd * factor, cr=satellite.cr, negligible_m_s2=_NEGLIGIBLE_M_S2)
+        stretch = propagate(almanac, forces, int(nodes_ns[-1][-1]), state, until_ns, thrust)
+        state = stretch.sample(stretch.nodes_ns[-1:]).states[0]
+        nodes_ns.append(stretch.nodes_ns[1:])
+        paths.append(stretch.paths)
+    return Trajectory(np.concatenate(nodes_ns), np.concatenate(paths))
 
 
 def first_state(satellite: Satellite) -> Floats:

@@ -1,0 +1,1 @@
+"""Batch fits of a whole arc of measurements."""

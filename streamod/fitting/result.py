@@ -1,0 +1,25 @@
+"""What a batch fit gives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.engine.messages import Ephemeris, Message
+from streamod.fitting.arc import Arc
+from streamod.kernels import Integers
+
+
+class FitError(ValueError):
+    """The measurements do not determine what was asked for; the message says where and why."""
+
+
+class Fit(NamedTuple):
+    messages: list[Message]
+    ephemeris: list[Ephemeris]
+
+
+def ephemeris_times_ns(arc: Arc, name: str, step_ns: int) -> Integers:
+    """Every step from an object's first reading to its last, both included."""
+    own = [index for index, channel in enumerate(arc.channels) if name in channel.sensor.objects]
+    times_ns = arc.readings["time_ns"][np.isin(arc.readings["channel"], own)]
+    return np.append(np.arange(times_ns[0], times_ns[-1], step_ns), times_ns[-1])
