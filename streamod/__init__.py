@@ -1,4 +1,7 @@
-"""Streaming orbit determination: make an `Engine` from a `Config`, feed it `Measurement`s, get messages."""
+"""Streaming orbit determination: make an `Engine` from a `Config`, feed it `Measurement`s, get messages.
+
+`fit` takes a whole arc at once.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
         Residual,
         Segment,
     )
+    from streamod.fitting.fit import fit
+    from streamod.fitting.result import Fit, FitError
 
 __all__ = [
     "Config",
@@ -24,6 +29,8 @@ __all__ = [
     "Engine",
     "Ephemeris",
     "Estimate",
+    "Fit",
+    "FitError",
     "Maneuver",
     "Measurement",
     "Message",
@@ -31,10 +38,11 @@ __all__ = [
     "Refusal",
     "Residual",
     "Segment",
+    "fit",
     "load_config",
 ]
 
-_HOMES = ("engine.messages", "engine.config", "engine.engine")
+_HOMES = ("engine.messages", "engine.config", "engine.engine", "fitting.fit")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,33 +1,18 @@
 """`streamod replay`."""
 
 import time
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from rich.table import Table
-
-from streamod.cli.process import UNUSABLE, fail
-from streamod.cli.terminal import clock_time, console, delta_v, distance, progress_bar, refusal_lines, table
+from streamod.cli.outcome import make_folder, show_outcome
+from streamod.cli.terminal import progress_bar
 from streamod.earth.time import clock
 from streamod.engine.config import load_config
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Message
 from streamod.formats.recording import Recording
 from streamod.service.replay import replay
-from streamod.service.summary import Summary, position_sigma_m
-
-_UNITS = {
-    "position": "m",
-    "state": "m, m/s",
-    "range": "m",
-    "range_rate": "m/s",
-    "frequency": "Hz",
-    "azel": "deg",
-    "radec": "deg",
-    "bearing": "deg",
-    "delay": "s",
-}
+from streamod.service.summary import Summary
 
 
 def run_replay(files: list[Path], config_file: Path, folder: Path, step_s: float, speed: float | None) -> None:
@@ -35,10 +20,7 @@ def run_replay(files: list[Path], config_file: Path, folder: Path, step_s: float
     config = load_config(config_file)
     engine, summary = Engine(config, ephemeris_step_s=step_s), Summary()
     with Recording(files, clock(config.earth.leap_seconds_file)) as recording:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            fail(f"{folder} cannot be the output folder: {error.strerror}", UNUSABLE)
+        make_folder(folder)
         with progress_bar("replaying", recording) as show_progress:
 
             def observe(messages: Sequence[Message]) -> None:
@@ -46,40 +28,4 @@ def run_replay(files: list[Path], config_file: Path, folder: Path, step_s: float
                 show_progress()
 
             stream, *ephemerides = replay(engine, recording, folder, speed, observe)
-    screen = console()
-    for part in (_objects(summary), _sensors(summary), _maneuvers(summary)):
-        if part.rows:
-            screen.print(part, "")
-    for line in refusal_lines(summary):
-        screen.print(line, soft_wrap=True)
-    others = ephemerides[0] if len(ephemerides) == 1 else f"{len(ephemerides)} ephemerides"
-    screen.print(f"wrote {stream} and {others} in {time.monotonic() - started_s:.1f} s", soft_wrap=True)
-
-
-def _objects(summary: Summary) -> Table:
-    used, rejected = Counter[str](), Counter[str]()
-    for (name, _, _), sensor in summary.sensors.items():
-        used[name] += sensor.used
-        rejected[name] += sensor.rejected
-    objects = table("object", "status", "last epoch (UTC)", numbers=("position sigma", "used", "rejected"))
-    for name in sorted(summary.latest.keys() | used.keys()):
-        last = summary.latest.get(name)
-        state = (last.status, clock_time(last.time), distance(position_sigma_m(last))) if last else ("no orbit", "", "")
-        objects.add_row(name, *state, f"{used[name]:,}", f"{rejected[name]:,}")
-    return objects
-
-
-def _sensors(summary: Summary) -> Table:
-    sensors = table("object", "observer", "type", numbers=("used", "rejected", "median |residual|"))
-    for (name, observer, kind), sensor in sorted(summary.sensors.items(), key=lambda entry: str(entry[0])):
-        sizes = " ".join(f"{size:.3g}" for size in sensor.median_residuals())
-        residual = f"{sizes} {_UNITS.get(kind, '')}" if sizes else ""
-        sensors.add_row(name, observer or "itself", kind, f"{sensor.used:,}", f"{sensor.rejected:,}", residual)
-    return sensors
-
-
-def _maneuvers(summary: Summary) -> Table:
-    maneuvers = table("object", "maneuver from (UTC)", "to", numbers=("delta-v R, T, N (m/s)",))
-    for burn in summary.maneuvers:
-        maneuvers.add_row(burn.object, clock_time(burn.start), clock_time(burn.end), delta_v(burn.delta_v_rtn))
-    return maneuvers
+    show_outcome(summary, stream, ephemerides, time.monotonic() - started_s)

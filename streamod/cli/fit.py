@@ -1,0 +1,42 @@
+"""`streamod fit`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from streamod.cli.outcome import make_folder, show_outcome
+from streamod.cli.process import FAILED, UNUSABLE, fail
+from streamod.earth.time import clock
+from streamod.engine.config import load_config
+from streamod.fitting.fit import Method, OptionError, fit
+from streamod.fitting.result import FitError
+from streamod.formats.oem import OemWriter
+from streamod.formats.recording import Recording
+from streamod.formats.wire import JSON
+from streamod.service.replay import STREAM_FILE
+from streamod.service.summary import Summary
+
+
+def run_fit(
+    files: list[Path], config_file: Path, folder: Path, method: Method, step_s: float, options: dict[str, Any]
+) -> None:
+    started_s = time.monotonic()
+    config = load_config(config_file)
+    with Recording(files, clock(config.earth.leap_seconds_file)) as recording:
+        make_folder(folder)
+        batches = list(recording.batches())
+    records = [record for batch in batches for record in batch.records]
+    sources = [source for batch in batches for source in batch.sources]
+    try:
+        result = fit(records, config, method, step_s=step_s, sources=sources, **options)
+    except OptionError as error:
+        fail(error, UNUSABLE)
+    except FitError as error:
+        fail(error, FAILED)
+    (folder / STREAM_FILE).write_bytes(JSON.encode_stream(result.messages))
+    with OemWriter(folder) as writer:
+        writer.add(result.ephemeris)
+        ephemerides = writer.finish()
+    summary = Summary()
+    summary.add(result.messages)
+    show_outcome(summary, folder / STREAM_FILE, ephemerides, time.monotonic() - started_s)
