@@ -1,0 +1,81 @@
+"""Position as a cubic B-spline on uniform knots (Song et al. 2014, eqs. 7 to 19), in GCRF or a turning frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.earth.frames import frame_axes
+from streamod.earth.sky import Sky, surroundings
+from streamod.kernels import Floats, Integers, kernel
+from streamod.vectors import add_scaled, cross, scaled, store
+
+DEGREE = 3
+ORDER = DEGREE + 1  # how many coefficients of an axis act at one time
+
+# The four pieces of the standard B-spline, by rising power of the time within a span.
+_PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_DERIVED = np.diag([1.0, 2.0, 3.0], 1)
+_BY_DERIVATIVE = np.array([_PIECES, _DERIVED @ _PIECES, _DERIVED @ _DERIVED @ _PIECES])
+
+
+class Knots(NamedTuple):
+    start_ns: int
+    end_ns: int
+    spans: int
+    frame: int
+
+    @property
+    def size(self) -> int:
+        """Coefficients an axis: the paper's P."""
+        return self.spans + DEGREE
+
+    @property
+    def spacing_s(self) -> float:
+        return (self.end_ns - self.start_ns) * 1e-9 / self.spans
+
+    def times_ns(self, places: Floats) -> Integers:
+        """The times so many spans from the start."""
+        elapsed_ns = np.round(places * self.spacing_s * 1e9).astype(np.int64)
+        return np.minimum(self.start_ns + elapsed_ns, self.end_ns)
+
+    def grid_ns(self, per_span: int) -> Integers:
+        return self.times_ns(np.arange(per_span * self.spans + 1) / per_span)
+
+
+class Design(NamedTuple):
+    """The linear map from a spline's coefficients to the motion at some times."""
+
+    spans: Integers  # also the first coefficient that acts
+    matrices: Floats  # [time, GCRF position, velocity and acceleration, coefficient and axis]
+
+    def motions(self, coefficients_m: Floats) -> Floats:
+        acting_m = coefficients_m[self.spans[:, None] + np.arange(ORDER)].reshape(-1, 3 * ORDER, 1)
+        return np.asarray(self.matrices @ acting_m)[..., 0]
+
+
+def design(sky: Sky, knots: Knots, times_ns: Integers) -> Design:
+    """Raises `ValueError` for a time outside the knots, where a spline means nothing."""
+    if len(times_ns) and not knots.start_ns <= times_ns.min() <= times_ns.max() <= knots.end_ns:
+        raise ValueError("a spline does not extrapolate")
+    places = (times_ns - knots.start_ns) * 1e-9 / knots.spacing_s
+    spans = np.minimum(places.astype(np.int64), knots.spans - 1)
+    powers = (places - spans)[:, None] ** np.arange(ORDER)
+    bases = (powers @ _BY_DERIVATIVE) / knots.spacing_s ** np.arange(3)[:, None, None]
+    matrices = np.zeros((len(times_ns), 9, 3 * ORDER))
+    _fill_matrices(sky, knots.frame, np.array(times_ns), bases, matrices)
+    return Design(spans, matrices)
+
+
+@kernel
+def _fill_matrices(sky: Sky, frame: int, times_ns: Integers, bases: Floats, matrices: Floats) -> None:
+    for i, time_ns in enumerate(times_ns):
+        axes, spin = frame_axes(surroundings(sky, time_ns), frame)
+        for axis, along in enumerate(axes):
+            swept = cross(spin, along)
+            inward = cross(spin, swept)
+            for k in range(ORDER):
+                value, slope, bend = bases[0, i, k], bases[1, i, k], bases[2, i, k]
+                column = matrices[i, :, 3 * k + axis]
+                store(column, scaled(value, along))
+                store(column[3:], add_scaled(scaled(slope, along), value, swept))
+                store(column[6:], add_scaled(add_scaled(scaled(bend, along), 2 * slope, swept), value, inward))

@@ -1,0 +1,75 @@
+"""Readings as equations in a spline's coefficients (Song et al. 2014, eq. 11), and in the sensors' parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamod.earth.frames import ITRF, from_gcrf
+from streamod.earth.sky import Sky
+from streamod.estimation.spline import Design
+from streamod.estimation.spline_band import Rows
+from streamod.estimation.system import ABSENT
+from streamod.kernels import Flags, Floats, Integers, Records
+from streamod.measurements.batch import predict_all
+from streamod.measurements.records import AZEL, BEARING, MAX_COMPONENTS
+
+
+class Sensors(NamedTuple):
+    """The `CHANNEL`s and `SITE`s, and which of their columns are estimated. Those are reckoned in prior sigmas."""
+
+    channels: Records
+    sites: Records
+    columns: Integers
+    sigmas: Floats
+
+
+class Tracking(NamedTuple):
+    """One object's readings, in time order."""
+
+    sky: Sky
+    readings: Records
+    sensors: Sensors
+    observers: Floats | None = None  # [reading, 9]: the motion of an observer that is itself an object
+    observer_covariances: Floats | None = None  # [reading, 6, 6]
+
+    @property
+    def channels(self) -> Records:
+        return self.sensors.channels[self.readings["channel"]]
+
+    @property
+    def components(self) -> Flags:
+        """[reading, component]: which exist. Rows are these, in order."""
+        return np.asarray(np.arange(MAX_COMPONENTS) < self.sensors.channels["size"][self.readings["channel"], None])
+
+    def linearise(self, at: Design, coefficients_m: Floats, parameters: Floats) -> tuple[Rows, Floats]:
+        """A row for each component of each reading, and the sigma that it has been divided by."""
+        channels, sensors, offsets = self.channels, self.sensors, parameters * self.sensors.sigmas
+        kinds, motions, sites = channels["kind"], at.motions(coefficients_m), self._moved_sites(offsets)
+        predicted = predict_all(self.sky, self.readings, kinds, motions, sites, channels["sites"], self.observers)
+        reading, component = row = np.nonzero(self.components)
+        border = (channels["bias_columns"][row][:, None] == sensors.columns).astype(float)
+        residuals = self.readings["value"][row] - predicted["value"][row] - channels["bias"][row] - border @ offsets
+        wraps = (component == 0) & (kinds[reading] >= AZEL) & (kinds[reading] <= BEARING)
+        residuals[wraps] = (residuals[wraps] + np.pi) % (2 * np.pi) - np.pi
+        for k, key in enumerate(("by_observer", "by_second_observer")):
+            for index in np.flatnonzero(channels["site_columns"][reading, k] != ABSENT):
+                own, place = (
+                    reading[index],
+                    np.searchsorted(sensors.columns, channels["site_columns"][reading[index], k]),
+                )
+                by_itrf = np.linalg.inv(from_gcrf(self.sky, self.readings["time_ns"][own], ITRF))[:, :3]
+                border[index, place : place + 3] = predicted[key][own, component[index]] @ by_itrf
+        sigmas = self.readings["sigma"][row]
+        if self.observer_covariances is not None:
+            by_observer = predicted["by_observer"]
+            sigmas = np.sqrt(sigmas**2 + np.sum(by_observer @ self.observer_covariances * by_observer, axis=2)[row])
+        band = (predicted["by_target"] @ at.matrices[:, :6])[row]
+        return Rows(at.spans[reading], band, border * sensors.sigmas, residuals).weighted(1 / sigmas), sigmas
+
+    def _moved_sites(self, offsets: Floats) -> Records:
+        sensors, sites = self.sensors, self.sensors.sites.copy()
+        for site, column in zip(sensors.channels["sites"].flat, sensors.channels["site_columns"].flat, strict=True):
+            if column != ABSENT:
+                place = np.searchsorted(sensors.columns, column)
+                sites["position_itrf_m"][site] = sensors.sites["position_itrf_m"][site] + offsets[place : place + 3]
+        return sites
