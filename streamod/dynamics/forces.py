@@ -25,6 +25,8 @@ from streamod.vectors import ZERO, Vector, add, add_scaled, along, cross, dot, n
 
 LOVE_K2, LOVE_K3 = 0.30, 0.093
 K1_AMPLITUDE = 470.9e-12  # in C21 and S21 (IERS Conventions 2010, table 6.5a)
+EARTH_ALBEDO = 0.3  # the global mean; the rest of the sunlight leaves again as heat, evenly
+_RINGS, _RING_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 BODY = np.dtype(
     [
@@ -40,6 +42,7 @@ BODY = np.dtype(
         ("moon", "?"),
         ("solid_tides", "?"),
         ("relativity", "?"),
+        ("earth_radiation", "?"),
     ],
     align=True,
 )
@@ -48,7 +51,7 @@ BODY = np.dtype(
 
 def body(area_m2_kg: float = 0.0, **fields: float) -> Record:
     """A `BODY` with every force on, but for what `fields` say."""
-    record = np.array([(EARTH_MU_M3_S2, area_m2_kg, area_m2_kg, 2.2, 1.3, -1, 1e-8, 0, True, True, True, True)], BODY)
+    record = np.array([(EARTH_MU_M3_S2, area_m2_kg, area_m2_kg, 2.2, 1.3, -1, 1e-8, 0, *[True] * 5)], BODY)
     for name, value in fields.items():
         record[name] = value
     return record[0]
@@ -140,12 +143,38 @@ def drag(area_m2_kg: float, air: Floats, around: Surroundings, position_m: Vecto
 
 @kernel
 def radiation_per_cr(satellite: Record, around: Surroundings, position_m: Vector) -> Vector:
-    """Sunlight on a sphere."""
+    """Light on a sphere: the Sun's, and what the Earth reflects and emits."""
     if satellite.radiation_area_m2_kg == 0:
         return ZERO
     away_m = subtract(position_m, around.sun_m)
     pressure_pa = SOLAR_PRESSURE_PA * ASTRONOMICAL_UNIT_M**2 / dot(away_m, away_m)
-    return scaled(satellite.radiation_area_m2_kg * pressure_pa * sunlit_share(around.sun_m, position_m), unit(away_m))
+    light = scaled(sunlit_share(around.sun_m, position_m), unit(away_m))
+    if satellite.earth_radiation:
+        light = add(light, earthlight(around.sun_m, position_m))
+    return scaled(satellite.radiation_area_m2_kg * pressure_pa, light)
+
+
+@kernel
+def earthlight(sun_m: Vector, position_m: Vector) -> Vector:
+    """The flux of albedo and infrared from a uniform, matt Earth, as a share of sunlight.
+
+    The disc in view is summed over rings about the nadir, by Gauss's rule; each ring's sunlit part has a closed form.
+    """
+    up, disc = unit(position_m), min(EARTH_RADIUS_M**2 / dot(position_m, position_m), 1.0)
+    sun_up = dot(unit(sun_m), up)
+    sunward = add_scaled(unit(sun_m), -sun_up, up)
+    outward, sideways = (1 - EARTH_ALBEDO) / 4, 0.0
+    for k in range(len(_RINGS)):
+        inside = (1 + _RINGS[k]) / 2  # the share of the disc within the ring
+        sin_nadir, cos_nadir = sqrt(inside * disc), sqrt(1 - inside * disc)
+        sin_central = sqrt(inside) * cos_nadir - sqrt(1 - inside) * sin_nadir
+        # Round the ring, the Sun's height has the sine `mean + swing * cos(azimuth)`.
+        mean, swing = sun_up * sqrt(1 - sin_central**2), max(norm(sunward), 1e-12) * sin_central
+        cos_dusk = min(max(-mean / swing, -1.0), 1.0)
+        dusk, sin_dusk, weight = acos(cos_dusk), sqrt(1 - cos_dusk**2), EARTH_ALBEDO * _RING_WEIGHTS[k] / (2 * pi)
+        outward += weight * (mean * dusk + swing * sin_dusk)
+        sideways += weight * (mean * sin_dusk + swing * (dusk + sin_dusk * cos_dusk) / 2) * sin_nadir / cos_nadir
+    return scaled(disc, add_scaled(scaled(outward, up), -sideways / max(norm(sunward), 1e-12), sunward))
 
 
 @kernel

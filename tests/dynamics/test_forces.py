@@ -71,8 +71,25 @@ def test_solid_tides_agree_with_orekit():
 
 
 def test_radiation_pressure_agrees_with_orekit():
-    found = [forces.radiation_per_cr(forces.body(0.02), now, position_m) for now, position_m, _ in CASES]
+    satellite = forces.body(0.02, earth_radiation=False)
+    found = [forces.radiation_per_cr(satellite, now, position_m) for now, position_m, _ in CASES]
     assert worst(found, by_orekit(orekit_sunlight(0.0))) < 1e-14
+
+
+@pytest.mark.parametrize("radius_m", [6.8e6, 1.2e7, 4.2e7])
+def test_earthlight_agrees_with_a_sum_over_the_surface(radius_m):
+    count, sun_m = 200_000, np.array([ASTRONOMICAL_UNIT_M, 0, 0])
+    z, longitudes = 1 - (2 * np.arange(count) + 1) / count, np.pi * (1 + 5**0.5) * np.arange(count)
+    normals = np.column_stack([np.sqrt(1 - z**2) * np.cos(longitudes), np.sqrt(1 - z**2) * np.sin(longitudes), z])
+    radiances = (forces.EARTH_ALBEDO * np.maximum(normals[:, 0], 0) + (1 - forces.EARTH_ALBEDO) / 4) / np.pi
+    found, expected = [], []
+    for angle in np.linspace(0, np.pi, 9):
+        position_m = radius_m * np.array([np.cos(angle), np.sin(angle), 0])
+        rays_m = position_m - EARTH_RADIUS_M * normals
+        facing = np.maximum(np.sum(rays_m * normals, axis=1), 0) / np.sum(rays_m**2, axis=1) ** 2
+        expected.append(4 * np.pi * EARTH_RADIUS_M**2 / count * (radiances * facing) @ rays_m)
+        found.append(forces.earthlight(tuple(sun_m), tuple(position_m)))
+    assert worst(found, expected, relative=True) < 0.02
 
 
 @pytest.mark.parametrize("radius_m", [6.8e6, 4.2e7, 2e9], ids=["low", "geostationary", "annular"])
