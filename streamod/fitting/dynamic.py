@@ -1,0 +1,140 @@
+"""The dynamic batch fit: orbits that obey the forces, fitted to a whole arc by least squares with priors."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+from math import floor, inf, log2
+from typing import Literal, get_args
+
+import numpy as np
+
+from streamod.dynamics.propagator import PropagationError
+from streamod.dynamics.thrust import NO_THRUST, THRUST
+from streamod.dynamics.two_body import size_and_perigee_m
+from streamod.earth.time import SECOND_NS
+from streamod.engine.expectations import Member
+from streamod.engine.layout import Layout
+from streamod.engine.messages import Ephemeris
+from streamod.estimation.chain import Stm
+from streamod.estimation.semiparametric import Kernel
+from streamod.estimation.system import ABSENT, CD, CR, System
+from streamod.fitting import compensation, force_terms
+from streamod.fitting.arc import Arc
+from streamod.fitting.findings import messages
+from streamod.fitting.first_orbits import FIRST_READINGS, FirstGuess, first_guesses
+from streamod.fitting.orbit_fit import Divergence, OrbitFit, Setting, begin
+from streamod.fitting.result import Fit, FitError, ephemeris_times_ns
+from streamod.fitting.terms import FirstOrbit, Spans, Term
+
+Empirical = Literal["none", "once-per-rev", "spline"]
+Compensate = Literal["none", "kernel", "fourier", "auto"]
+
+MOST_SPANS = 1000  # the normal equations are dense
+STEPS_PER_SPAN = 8
+
+
+@dataclass(frozen=True)
+class DynamicOptions:
+    empirical: Empirical = "none"
+    knot_span_s: float | None = None  # None: a revolution for once-per-rev, and a quarter of one for a spline
+    drag_span_s: float | None = None  # None: one coefficient for the whole arc
+    srp_span_s: float | None = None
+    stm: Stm = "variational"
+    compensate: Compensate = "auto"
+    consider: tuple[str, ...] = ()  # parameters that are not estimated, but whose doubt enters the covariance
+    kernel: Kernel = "nadaraya-watson"
+
+    def __post_init__(self) -> None:
+        for key, choices in (("empirical", Empirical), ("stm", Stm), ("compensate", Compensate), ("kernel", Kernel)):
+            if getattr(self, key) not in get_args(choices):
+                raise FitError(f"{key} is {getattr(self, key)!r}; it is one of {', '.join(get_args(choices))}")
+        for key in ("knot_span_s", "drag_span_s", "srp_span_s"):
+            if (span_s := getattr(self, key)) is not None and not STEPS_PER_SPAN <= span_s < inf:
+                raise FitError(f"{key} is {span_s}; it must be finite, and at least {STEPS_PER_SPAN} seconds")
+        if self.knot_span_s and self.empirical == "none":
+            raise FitError("a knot span needs empirical accelerations: once-per-rev or spline")
+
+
+def fit_dynamic(arc: Arc, options: DynamicOptions, step_ns: int) -> Fit:
+    fit, ephemeris = solve_dynamic(arc, options), []
+    for member, name in enumerate(arc.names):
+        times_ns = ephemeris_times_ns(arc, name, step_ns)
+        ephemeris.append(
+            Ephemeris(name, arc.world.clock.format_all(times_ns.tolist()), *fit.orbits([member], times_ns))
+        )
+    return Fit(messages(fit), ephemeris)
+
+
+def solve_dynamic(arc: Arc, options: DynamicOptions) -> OrbitFit:
+    """The solution itself, whose `orbits` give any of the arc's objects with their cross-covariance."""
+    for trust_config in (True, False):
+        try:
+            return _compensated(_plain(arc, options, first_guesses(arc, trust_config)), options)
+        except (PropagationError, Divergence) as error:
+            cause = error
+    raise FitError(f"{', '.join(arc.names)}: no orbit fits: {cause}; check the first guess, or split the arc at a burn")
+
+
+def _plain(arc: Arc, options: DynamicOptions, guesses: list[FirstGuess]) -> OrbitFit:
+    members = tuple(Member.of(name, guess.prior.mean) for name, guess in zip(arc.names, guesses, strict=True))
+    layout = Layout(arc.world, members, arc.channels)
+    terms: list[Term] = []
+    for index, (name, guess) in enumerate(zip(arc.names, guesses, strict=True)):
+        if options.stm == "analytic" and size_and_perigee_m(guess.prior.mean)[0] == inf:
+            raise FitError(f"{name}: the analytic STM needs a closed orbit; use the variational one")
+        terms.append(FirstOrbit(f"objects.{name}.orbit", np.ones(6), False, index, guess.prior))
+    constants = force_terms.constants(layout)
+    _check_considered(arc, options.consider, [term.name for term in constants])
+    setting = Setting(layout, _steady_system(layout, arc, options), options.stm, frozenset(options.consider))
+    count = np.searchsorted(arc.readings["time_ns"], max(guess.until_ns for guess in guesses), "right")
+    varying = [term for member in range(len(members)) for term in _varying_forces(layout, member, arc, options)]
+    fit = begin(setting, terms + constants, arc.readings[: max(count, FIRST_READINGS)]).extended(arc.readings)
+    return fit.changed(varying).converged() if varying else fit
+
+
+def _compensated(fit: OrbitFit, options: DynamicOptions) -> OrbitFit:
+    if options.compensate == "none":
+        return fit
+    if options.compensate == "kernel":
+        return compensation.two_stage(fit, options.kernel)
+    remedies: list[compensation.Remedy] = [compensation.sensor_waves, compensation.force_wave]
+    if options.compensate == "auto":
+        remedies.append(compensation.free_forces)
+    return compensation.with_best_remedies(fit, remedies)
+
+
+def _varying_forces(layout: Layout, member: int, arc: Arc, options: DynamicOptions) -> list[Term]:
+    def spans(span_s: float) -> Spans:
+        cut = Spans.over(int(arc.readings["time_ns"][0]), int(arc.readings["time_ns"][-1]), span_s)
+        if cut.number > MOST_SPANS:
+            raise FitError(f"a span of {span_s:g} s cuts the arc into {cut.number} pieces; the most is {MOST_SPANS}")
+        return cut
+
+    pieces, period_s = {CD: options.drag_span_s, CR: options.srp_span_s}, layout.members[member].period_s
+    terms = [force_terms.piecewise(layout, member, key, spans(span_s)) for key, span_s in pieces.items() if span_s]
+    if options.empirical == "once-per-rev":
+        terms.append(force_terms.once_per_rev_push(layout, member, spans(options.knot_span_s or period_s)))
+    elif options.empirical == "spline":
+        span_s = options.knot_span_s or period_s / compensation.SPANS_PER_REVOLUTION
+        terms.append(force_terms.spline_push(layout, member, spans(span_s)))
+    return terms if options.empirical == "none" else [*terms, force_terms.steady_push(layout, member)]
+
+
+def _steady_system(layout: Layout, arc: Arc, options: DynamicOptions) -> System:
+    """The filter's system without its random processes, and with steps short enough for the spans."""
+    system, pacing, channels = layout.system, NO_THRUST, layout.system.channels.copy()
+    channels["fix_error_column"] = ABSENT
+    if spans_s := [span_s for span_s in (options.knot_span_s, options.drag_span_s, options.srp_span_s) if span_s]:
+        step_ns, times_ns = SECOND_NS << floor(log2(min(spans_s) / STEPS_PER_SPAN)), arc.readings["time_ns"]
+        pacing = np.array([(0, times_ns[0], times_ns[-1] + step_ns, np.zeros((4, 3)), step_ns)], THRUST)
+    return system._replace(channels=channels, thrust=pacing, column_noises=np.full(system.size, ABSENT))
+
+
+def _check_considered(arc: Arc, considered: tuple[str, ...], known: list[str]) -> None:
+    """A name may belong to an object or a station that only another arc has."""
+    config, observers = arc.world.config, {each for channel in arc.channels for each in channel.sensor.key[2:]}
+    elsewhere = [f"objects.{name}." for name in config.objects if name not in arc.names]
+    elsewhere += [f"stations.{name}." for name in config.stations if name not in observers]
+    for name in considered:
+        if name not in known and not name.startswith(tuple(elsewhere)):
+            nearest = get_close_matches(name, known, n=1, cutoff=0)[0]
+            raise FitError(f"cannot consider {name}: the config gives no sigma for it; did you mean {nearest}?")

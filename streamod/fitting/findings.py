@@ -1,0 +1,138 @@
+"""What a dynamic fit has found, as messages."""
+
+import logging
+from collections import Counter
+from itertools import combinations
+from math import pi
+
+import numpy as np
+
+from streamod.engine.messages import Estimate, Message, Parameters, ParameterValue, Residual
+from streamod.estimation.batch import SENSOR_WEIGHT
+from streamod.fitting.compensation import sensor_sources, waves
+from streamod.fitting.orbit_fit import OrbitFit
+from streamod.fitting.terms import FirstOrbit, Term
+from streamod.kernels import Floats
+
+log = logging.getLogger(__name__)
+
+UNDETERMINED_SHARE = 0.5  # of the first guess's variance, left in some direction
+COPLANAR_DEG = 1.0
+MANY_REJECTED_SHARE = 0.2
+
+Values = dict[str, ParameterValue]
+
+
+def messages(fit: OrbitFit) -> list[Message]:
+    """Every reading's residual after the fit; then each object's last state, and the parameters."""
+    layout, end_ns = fit.setting.layout, fit.linear.readings["time_ns"][-1:]
+    time, found = layout.world.clock.format(int(end_ns[0])), _residuals(fit)
+    values = _coefficients(fit) | _waves(fit) | _sigmas(fit) | _geometry(fit) | _separations(fit)
+    for index, member in enumerate(layout.members):
+        (state,), (covariance,) = fit.orbits([index], end_ns)
+        triangle = covariance[np.tril_indices(6)].tolist()
+        found.append(Estimate(member.name, time, "GCRF", state[:3].tolist(), state[3:].tolist(), triangle, "tracking"))
+        found.append(Parameters(member.name, time, values))
+    return found
+
+
+def _residuals(fit: OrbitFit) -> list[Message]:
+    layout, readings, adjustment = fit.setting.layout, fit.linear.readings, fit.adjustment
+    if (share := 1 - adjustment.used.mean()) > MANY_REJECTED_SHARE:
+        log.warning(
+            "%s: the fit rejects %.0f%% of the readings; was there a burn?", layout.members[0].name, 100 * share
+        )
+    found, row = list[Message](), 0
+    times = layout.world.clock.format_all(readings["time_ns"].tolist())
+    for time, channel, used in zip(times, readings["channel"].tolist(), adjustment.used.tolist(), strict=True):
+        sensor = layout.channels[channel].sensor
+        own, row = slice(row, row + sensor.kind.size), row + sensor.kind.size
+        pair = _value(adjustment.residuals[own], adjustment.residual_sigmas[own], sensor.kind.to_si)
+        found.append(Residual(sensor.object, time, sensor.type, sensor.observer, pair.value, pair.sigma, used))
+    return found
+
+
+def _coefficients(fit: OrbitFit) -> Values:
+    """A parameter of the config with its nominal value added, and its pieces with the whole of it added."""
+    parameters, values = {parameter.name: parameter for parameter in fit.setting.layout.parameters}, Values()
+    wholes: dict[str, Term] = {}
+    periodic = waves(fit)
+    for term, own in fit.values.items():
+        if isinstance(term, FirstOrbit) or term in periodic:
+            continue
+        name, root, to_si = term.name, fit.root(term), _to_si(fit, term.name.removesuffix(".mean_error"))
+        if name in parameters:
+            own, to_si = own + np.multiply(parameters[name].nominal, parameters[name].to_si), parameters[name].to_si
+            if (whole := wholes.setdefault(name, term)) is not term:
+                name, own, root = f"{name}.pieces", own + fit.values[whole], root + fit.root(whole)
+        values[name] = _value(own, np.linalg.norm(root, axis=1), to_si)
+    return values
+
+
+def _waves(fit: OrbitFit) -> Values:
+    values, counts, times_ns = Values(), Counter[str](), fit.linear.readings["time_ns"]
+    for term, wave in sorted(waves(fit).items(), key=lambda pair: -np.linalg.norm(fit.values[pair[0]])):
+        counts[term.name] += 1
+        name, own, root = f"{term.name}.wave.{counts[term.name]}", fit.values[term], fit.root(term)
+        amplitudes = np.linalg.norm(own.reshape(-1, 2), axis=1)
+        slopes = own.reshape(-1, 2, 1) / np.maximum(amplitudes, 1e-300)[:, None, None]
+        sigmas = np.linalg.norm(np.sum(slopes * root.reshape(len(amplitudes), 2, -1), axis=1), axis=1)
+        values[f"{name}.amplitude"] = _value(amplitudes, sigmas, _to_si(fit, term.name))
+        # The Cramér-Rao bound: the phase is known to one over the significance, at a lever of the times' spread.
+        significance = np.linalg.norm(np.linalg.lstsq(root, own)[0])
+        rate_sigma_rad_s, period_s = 1e9 / (significance * np.std(times_ns - times_ns[0])), 2 * pi / wave.rate_rad_s
+        values[f"{name}.period_s"] = ParameterValue(
+            float(period_s), float(period_s * rate_sigma_rad_s / wave.rate_rad_s)
+        )
+    return values
+
+
+def _sigmas(fit: OrbitFit) -> Values:
+    values, adjustment, noises = Values(), fit.adjustment, fit.linear.chain.rows.noises
+    for name, sources in sensor_sources(fit).items():
+        sigmas = np.array([np.median(adjustment.row_sigmas[noises == source]) for source in sources])
+        freedoms = adjustment.sensor_freedoms[list(sources)] + SENSOR_WEIGHT
+        values[f"{name}.sigma"] = _value(sigmas, sigmas / np.sqrt(2 * freedoms), _to_si(fit, name))
+    return values
+
+
+def _geometry(fit: OrbitFit) -> Values:
+    """How much of each orbit is still its first guess, and how near each observer flies to its target's plane."""
+    values, names = Values(), [member.name for member in fit.setting.layout.members]
+    for term in fit.start:
+        if isinstance(term, FirstOrbit):
+            share = float(np.linalg.norm(fit.root(term) / fit.adjustment.prior_sigmas[fit.slices[term], None], 2)) ** 2
+            values[f"{term.name}.undetermined_share"] = ParameterValue(share, 0.0)
+            if share > UNDETERMINED_SHARE:
+                text = "%s: the readings leave part of the orbit undetermined; there it rests on the first guess"
+                log.warning(text, names[term.member])
+    states = fit.orbits(range(len(names)), fit.linear.readings["time_ns"][:1])[0].reshape(-1, 6)
+    normals = dict(zip(names, np.cross(states[:, :3], states[:, 3:]), strict=True))
+    for sensor in (channel.sensor for channel in fit.setting.layout.channels if len(channel.sensor.objects) > 1):
+        target, observer = (normals[name] for name in sensor.objects)
+        angle_deg = float(np.degrees(np.arctan2(np.linalg.norm(np.cross(target, observer)), abs(target @ observer))))
+        values[f"{sensor.name}.{sensor.object}.plane_angle_deg"] = ParameterValue(angle_deg, 0.0)
+        if angle_deg < COPLANAR_DEG:
+            text = "%s: it flies within %.2g° of the plane of %s, so its readings determine little; see the covariance"
+            log.warning(text, sensor.name, angle_deg, sensor.object)
+    return values
+
+
+def _separations(fit: OrbitFit) -> Values:
+    """Each pair's last relative position, whose sigma is where their cross-covariance shows."""
+    values, names = Values(), [member.name for member in fit.setting.layout.members]
+    difference = np.eye(3, 12, 6) - np.eye(3, 12)
+    for first, second in combinations(range(len(names)), 2):
+        (states,), (covariance,) = fit.orbits([first, second], fit.linear.readings["time_ns"][-1:])
+        sigmas_m = np.sqrt(np.diag(difference @ covariance @ difference.T))
+        values[f"objects.{names[second]}.from.{names[first]}.position_m"] = _value(difference @ states, sigmas_m)
+    return values
+
+
+def _to_si(fit: OrbitFit, name: str) -> float:
+    return next((each.sensor.kind.to_si for each in fit.setting.layout.channels if each.sensor.name == name), 1.0)
+
+
+def _value(values_si: Floats, sigmas_si: Floats, to_si: float = 1.0) -> ParameterValue:
+    values, sigmas = (values_si / to_si).tolist(), (sigmas_si / to_si).tolist()
+    return ParameterValue(values[0], sigmas[0]) if len(values) == 1 else ParameterValue(values, sigmas)
