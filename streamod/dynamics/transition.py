@@ -68,7 +68,7 @@ def analytic(mu: float, j2: float, starts: Floats, ends: Floats, elapsed_s: Floa
 
 def _jacobians(function: Callable[[Complex], Complex], points: Floats) -> Floats:
     """By the complex step, which is exact to rounding."""
-    return np.stack([function(points + 1j * _COMPLEX_STEP * axis).imag for axis in np.eye(6)], -1) / _COMPLEX_STEP
+    return np.stack([function(points + 1j * _COMPLEX_STEP * axis).imag / _COMPLEX_STEP for axis in np.eye(6)], -1)
 
 
 def _elements(mu: float, j2: float, states: Complex) -> Complex:

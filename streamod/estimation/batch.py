@@ -149,7 +149,7 @@ class Adjustment:
         ratios = np.ones(len(self.sensor_factors))
         for sensor in np.unique(self.equations.sensors[self.used_rows]):
             own = self.unexplained[np.flatnonzero((self.equations.sensors == sensor) & self.used_rows)]
-            correlation = max(own[1:] @ own[:-1] / max(own @ own, 1e-30) - 2 / np.sqrt(len(own)), 0.0)
+            correlation = max(float(own[1:] @ own[:-1]) / max(float(own @ own), 1e-30) - 2 / np.sqrt(len(own)), 0.0)
             ratios[sensor] = (1 + correlation) / (1 - correlation)
         return ratios
 

@@ -36,7 +36,7 @@ class Chain:
         from_epoch = np.tile(np.eye(system.orbit_size), (len(transitions), 1, 1))
         for k, transition in enumerate(transitions[:-1, :, : system.orbit_size]):
             from_epoch[k + 1] = transition @ from_epoch[k]
-        to_epoch = np.linalg.inv(from_epoch[1:])
+        to_epoch = np.asarray(np.linalg.inv(from_epoch[1:]), float)
         self._from_epoch, self._impulses = from_epoch, to_epoch @ transitions[:-1]
         self._gaps = _times(to_epoch, self.steps.arrivals[:-1] - self.steps.references[1:, : system.orbit_size])
 
@@ -54,7 +54,7 @@ class Chain:
     def by_series(self, probe: Probe, column: int, basis: Floats) -> Floats:
         """Partials by the coefficients of a parameter that is `basis` [step, coefficient] over the arc."""
         partials = probe.by_node[:, column, None] * basis[probe.steps]
-        for member in np.flatnonzero((self.system.own_columns == column).any(axis=1)):
+        for member in np.flatnonzero((self.system.own_columns == column).any(axis=1)).tolist():
             by_epoch, so_far = self.by_epoch(probe, member), np.zeros_like(basis)
             for axis, impulses in enumerate(self._impulses[:, self._orbits[member], column].T):
                 np.cumsum(impulses[:, None] * basis[:-1], axis=0, out=so_far[1:])

@@ -40,7 +40,7 @@ def with_best_remedies(fit: OrbitFit, remedies: list[Remedy]) -> OrbitFit:
 def sensor_waves(fit: OrbitFit) -> OrbitFit:
     """Each sensor's periodic errors, sought afresh with the orbits and all other terms projected out."""
     rows, start_ns = fit.linear.chain.rows, int(fit.linear.rows.times_ns[0])
-    times_s = (fit.linear.rows.times_ns - start_ns) * 1e-9
+    times_s = np.asarray((fit.linear.rows.times_ns - start_ns) * 1e-9, float)
     for name, sources in sensor_sources(fit).items():
         old = [term for term in waves(fit) if term.name == name]
         # The weights and verdicts are the better for the waves known so far, so they stay.
@@ -162,7 +162,7 @@ def _spans(fit: OrbitFit, member: int, fineness: int) -> Spans:
 def _error_sizes(fit: OrbitFit, sources: tuple[int, ...], residuals: Floats) -> Floats:
     noises, adjustment = fit.linear.chain.rows.noises, fit.adjustment
     sizes = np.hypot(residuals * adjustment.used_rows, adjustment.row_sigmas)
-    return WIDE * np.array([np.median(sizes[noises == source]) for source in sources])
+    return np.array([WIDE * np.median(sizes[noises == source]) for source in sources])
 
 
 def _smooths(fit: OrbitFit, kernel: Kernel) -> dict[int, Smooth]:

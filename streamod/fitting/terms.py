@@ -39,7 +39,8 @@ class Spans(NamedTuple):
         return np.clip((times_ns - self.start_ns) * 1e-9 / self.span_s, 0, self.number)
 
 
-class Wave(NamedTuple):
+@dataclass(frozen=True)
+class Wave:
     start_ns: int
     rate_rad_s: float
 
