@@ -7,66 +7,80 @@ from math import sqrt
 import numpy as np
 
 from streamod.kernels import Floats, kernel, scratch
+from streamod.lanes import LANES, everywhere, multiply_add, read, write
 from streamod.vectors import Vector, add_scaled, dot, norm, scaled
 
 MAX_DEGREE = 120
 FIELD_RADIUS_M = 6_378_136.3
 
-_COSINE, _SINE, _FROM_PREVIOUS, _FROM_SECOND, _SLOPE = range(5)
-_LANES = 8
-_ORDERS, _PADDED_ORDERS = MAX_DEGREE + _LANES, MAX_DEGREE + 2 * _LANES
+_FROM_PREVIOUS, _FROM_SECOND, _COSINE, _SINE, _SLOPE_COSINE, _SLOPE_SINE, _SECTORAL = range(0, 7 * LANES, LANES)
+_BLOCKS = MAX_DEGREE // LANES + 1
+
+
+def egm2008() -> Floats:
+    """[cosine or sine, n, m], fully normalised."""
+    with (files(__package__) / "data" / "egm2008.npz").open("rb") as file, np.load(file) as egm:
+        return np.array([egm["cosine"], egm["sine"]])
 
 
 @cache
 def field_table() -> Floats:
-    """[n, term, m]: the coefficients, and the factors of the recursion for the derived Legendre functions."""
-    with (files(__package__) / "data" / "egm2008.npz").open("rb") as file, np.load(file) as egm:
-        cosine, sine = egm["cosine"], egm["sine"]
-    table = np.zeros((MAX_DEGREE + 1, 5, _ORDERS))
-    table[2:, _COSINE, : MAX_DEGREE + 1], table[2:, _SINE, : MAX_DEGREE + 1] = cosine[2:], sine[2:]
+    """[block of orders, n, term and lane]: the recursion for the derived Legendre functions A, and what they multiply.
+
+    The slope of A[n, m] is a multiple of A[n, m + 1], so the slope's coefficients are filed under the next order.
+    """
+    coefficients = egm2008()
+    coefficients[:, :2] = 0
+    terms, degrees = np.zeros((7, MAX_DEGREE + 1, _BLOCKS * LANES)), np.arange(MAX_DEGREE + 1)
     n, m = np.tril_indices(MAX_DEGREE + 1, -1)
-    table[n, _FROM_PREVIOUS, m] = np.sqrt((4 * n**2 - 1) / (n**2 - m**2))
-    table[n, _FROM_SECOND, m] = np.sqrt((2 * n + 1) * ((n - 1) ** 2 - m**2) / (abs(2 * n - 3) * (n**2 - m**2)))
-    table[n, _SLOPE, m] = np.sqrt((n - m) * (n + m + 1) / np.where(m == 0, 2, 1))
-    return table
+    terms[0, n, m] = np.sqrt((4 * n**2 - 1) / (n**2 - m**2))
+    terms[1, n, m] = np.sqrt((2 * n + 1) * ((n - 1) ** 2 - m**2) / (abs(2 * n - 3) * (n**2 - m**2)))
+    terms[2:4, :, : MAX_DEGREE + 1] = coefficients
+    terms[4:6, n, m + 1] = coefficients[:, n, m] * np.sqrt((n - m) * (n + m + 1) / np.where(m == 0, 2, 1))
+    terms[6, degrees, degrees] = np.sqrt(np.cumprod(np.concatenate([[1.0, 3.0], 1 + 0.5 / degrees[2:]])))
+    return terms.reshape(7, -1, _BLOCKS, LANES).transpose(2, 1, 0, 3).reshape(_BLOCKS, MAX_DEGREE + 1, -1).copy()
 
 
 @kernel
 def harmonics(table: Floats, degree: int, mu: float, position_itrf_m: Vector) -> Vector:
     """The acceleration from degrees 2 to `degree`, in ITRF axes."""
     radius_m = norm(position_itrf_m)
-    up = scaled(1 / radius_m, position_itrf_m)
-    shrink = FIELD_RADIUS_M / radius_m
-    # Rows of (R/r)^n A[n, m], three at a time; and, for each order, the sums over degree, which vectorise.
-    legendre, sums = scratch(3, _PADDED_ORDERS), scratch(6, _ORDERS)
-    legendre[0, 0] = 1.0
-    for n in range(1, degree + 1):
-        row, previous, second, terms = legendre[n % 3], legendre[(n + 2) % 3], legendre[(n + 1) % 3], table[n]
-        orders = (n // _LANES + 1) * _LANES  # whole vector registers; the padding is zero
-        for m in range(orders):
-            row[m] = shrink * (
-                terms[_FROM_PREVIOUS, m] * up[2] * previous[m] - terms[_FROM_SECOND, m] * shrink * second[m]
-            )
-        row[n] = shrink * previous[n - 1] * sqrt(3.0 if n == 1 else 1 + 0.5 / n)
-        for m in range(orders):
-            value, slope = row[m], terms[_SLOPE, m] * row[m + 1]
-            cosine, sine = terms[_COSINE, m], terms[_SINE, m]
-            sums[0, m] += value * cosine
-            sums[1, m] += value * sine
-            sums[2, m] += (n + 1) * value * cosine
-            sums[3, m] += (n + 1) * value * sine
-            sums[4, m] += slope * cosine
-            sums[5, m] += slope * sine
+    up, shrink = scaled(1 / radius_m, position_itrf_m), FIELD_RADIUS_M / radius_m
+    sums = scratch(6, LANES)
     x, y, z, inward = 0.0, 0.0, 0.0, 0.0
-    real, imaginary, last_real, last_imaginary = 1.0, 0.0, 0.0, 0.0  # (x + iy)^m / r^m, and the power before
-    for m in range(degree + 1):
-        x += m * (sums[0, m] * last_real + sums[1, m] * last_imaginary)
-        y += m * (sums[1, m] * last_real - sums[0, m] * last_imaginary)
-        inward += sums[2, m] * real + sums[3, m] * imaginary
-        z += sums[4, m] * real + sums[5, m] * imaginary
-        last_real, last_imaginary = real, imaginary
-        real, imaginary = up[0] * real - up[1] * imaginary, up[0] * imaginary + up[1] * real
-    return scaled(mu / radius_m**2, add_scaled((x, y, z), -inward - dot(up, (x, y, z)), up))
+    real, imaginary, last_real, last_imaginary = 1.0, 0.0, 0.0, 0.0  # (R (x + iy) / r²)^m, and the power before
+    for first in range(0, degree + 1, LANES):
+        _sum_over_degrees(table[first // LANES], first, degree, shrink * up[2], -(shrink**2), sums)
+        for lane in range(LANES):
+            x += (first + lane) * (sums[0, lane] * last_real + sums[1, lane] * last_imaginary)
+            y += (first + lane) * (sums[1, lane] * last_real - sums[0, lane] * last_imaginary)
+            z += sums[2, lane] * last_real + sums[3, lane] * last_imaginary
+            inward += sums[4, lane] * real + sums[5, lane] * imaginary
+            last_real, last_imaginary = real, imaginary
+            real, imaginary = shrink * (up[0] * real - up[1] * imaginary), shrink * (up[0] * imaginary + up[1] * real)
+    sideways = scaled(shrink, (x, y, z))
+    return scaled(mu / radius_m**2, add_scaled(sideways, -inward - dot(up, sideways), up))
+
+
+@kernel
+def _sum_over_degrees(block: Floats, first: int, degree: int, rise: float, fall: float, sums: Floats) -> None:
+    """For one block of orders: (R/r)^(n - m) A[n, m] times each coefficient, summed over n."""
+    previous = second = everywhere(0.0)
+    cosine = sine = slope_cosine = slope_sine = radial_cosine = radial_sine = everywhere(0.0)
+    for n in range(first, degree + 1):
+        terms = block[n]
+        value = read(terms, _FROM_SECOND) * fall * second
+        if n < first + LANES:
+            value = value + read(terms, _SECTORAL)
+        value = multiply_add(read(terms, _FROM_PREVIOUS) * rise, previous, value)
+        previous, second, radial = value, previous, value * (n + 1.0)
+        cosine, sine = multiply_add(value, read(terms, _COSINE), cosine), multiply_add(value, read(terms, _SINE), sine)
+        radial_cosine = multiply_add(radial, read(terms, _COSINE), radial_cosine)
+        radial_sine = multiply_add(radial, read(terms, _SINE), radial_sine)
+        slope_cosine = multiply_add(value, read(terms, _SLOPE_COSINE), slope_cosine)
+        slope_sine = multiply_add(value, read(terms, _SLOPE_SINE), slope_sine)
+    for k, lanes in enumerate((cosine, sine, slope_cosine, slope_sine, radial_cosine, radial_sine)):
+        write(sums[k], 0, lanes)
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamod.dynamics.propagator import PropagationError, propagate
+from streamod.dynamics.two_body import kepler
 from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
 from streamod.earth.frames import to_gcrf
 from streamod.engine.expectations import Member
@@ -18,8 +19,9 @@ from streamod.engine.world import World
 from streamod.estimation.first_orbit import guesses
 from streamod.estimation.linear import Guide
 from streamod.estimation.live import OUTCOME
-from streamod.estimation.solver import Prior, Solution, improved, linearised
-from streamod.kernels import Flags, Floats, Records
+from streamod.estimation.reference import FAILED
+from streamod.estimation.solver import Prior, Solution, improved, solve
+from streamod.kernels import Flags, Floats, Integers, Records
 from streamod.measurements.records import AZEL, RADEC, RANGE, STATE
 from streamod.measurements.sightings import sightings
 
@@ -50,9 +52,9 @@ def acquire(world: World, log: Log, name: str, first: int, end: int) -> Window |
             anchor = Checkpoint(first, orbit_columns(name), start._replace(root=_vague_root(start.mean)))
             window = Window(log, replace(layout, members=(Member.of(name, start.mean),)), anchor)
             window.index = end
-            used = ~np.isin(np.arange(len(readings)), candidate.doubted)
-            solution = linearised(window.problem(anchor), window.system, window.guide, used)
-            solution = improved(solution, tune=False)
+            problem = window.problem(anchor)
+            used = ~np.isin(np.arange(len(problem.used)), problem.owners[candidate.doubted])
+            solution = solve(problem, window.system, window.guide, used)
             if (
                 solution.converged
                 and solution.used.mean() < LEAST_AGREEING_SHARE
@@ -88,9 +90,8 @@ def placeholder(world: World, log: Log, name: str, index: int) -> Records:
 
 def bridge(old: Window, new: Window) -> Guide | None:
     """One guide from two: the old orbit until it comes closest to the new, which is where a burn would have been."""
-    last = max(new.first - CALM_READINGS, old.first)  # the first readings after a burn may pass the gate
-    old_guide, new_start = old.guide, new.guide
-    gap = old_guide.between(old.log.time_ns(last), new_start.nodes_ns[0])
+    old_guide, new_start, last = old.guide, new.guide, new.first - CALM_READINGS  # the first few may pass the gate
+    gap = old_guide.between(old.log.time_ns(last) if last >= old.first else FAILED, new_start.nodes_ns[0])
     if not len(gap.nodes_ns):
         return None
     try:
@@ -107,11 +108,28 @@ def bridge(old: Window, new: Window) -> Guide | None:
     return Guide(nodes_ns, np.vstack([before.states, after]))
 
 
+def pointing_errors_rad(window: Window, indices: Integers) -> Floats:
+    """For those of these recent readings that give a direction, its angle from the window's own orbit."""
+    if not len(indices):
+        return np.zeros(0)
+    readings, system, guide = window.log.readings(indices[0], window.index), window.system, window.guide
+    sky = window.layout.world.almanac.sky(readings["time_ns"][0], readings["time_ns"][-1])
+    errors_rad = []
+    for seen in sightings(sky, readings, system.channels, system.sites, indices - indices[0]):
+        if (node := np.searchsorted(guide.nodes_ns, seen["time_ns"], "right") - 1) >= 0:
+            state, elapsed_s = guide.states[node], (seen["time_ns"] - guide.nodes_ns[node]) * 1e-9
+            line_m = np.subtract(kepler(tuple(state[:3]), tuple(state[3:6]), elapsed_s)[0], seen["origin_m"])
+            errors_rad.append(np.linalg.norm(line_m / np.linalg.norm(line_m) - seen["direction"]))
+    return np.array(errors_rad)
+
+
 def _candidates(layout: Layout, readings: Records) -> list[_Candidate]:
     channels, times_ns = layout.system.channels, readings["time_ns"]
     kinds, sky = channels["kind"][readings["channel"]], layout.world.almanac.sky(times_ns[0], times_ns[-1])
     found = [
-        _Candidate(int(each["time_ns"]), to_gcrf(sky, each["time_ns"], int(each["frame"]), each["value"]), np.zeros(0))
+        _Candidate(
+            int(each["time_ns"]), to_gcrf(sky, each["time_ns"], int(each["frame"]), each["value"]), np.zeros(0, int)
+        )
         for each in readings[kinds == STATE][::-1][:_TRIED_GUESSES]
     ]
     pointing = np.flatnonzero((kinds < RANGE) | (kinds == AZEL) | (kinds == RADEC))

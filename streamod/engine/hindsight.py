@@ -31,9 +31,11 @@ class Sampler:
         if self._step_ns is None:
             return []
         stretches, covariances = [], smoothed_covariances(solution.model, solution.run)
-        readings, channels = solution.problem.readings, solution.system.channels[solution.problem.readings["channel"]]
+        readings = window.log.readings(window.first, window.index)
+        channels = solution.system.channels
         for index, member in enumerate(window.layout.members):
-            own_ns = readings["time_ns"][(channels["member"] == index) | (channels["observer_member"] == index)]
+            own = (channels["member"] == index) | (channels["observer_member"] == index)
+            own_ns = readings["time_ns"][own[readings["channel"]]]
             if member.name not in self._next_ns and not len(own_ns):
                 continue
             first_ns = self._next_ns[member.name] if member.name in self._next_ns else int(own_ns[0])

@@ -10,6 +10,7 @@ from streamod.engine.window import Checkpoint, Window
 from streamod.estimation.burn import Burn
 from streamod.estimation.burn_search import Plan, Search, find_burn
 from streamod.estimation.linear import Guide
+from streamod.estimation.reference import FAILED
 from streamod.estimation.response import Response
 from streamod.estimation.rivals import Rival, drag_change, leak, sensor_fault
 from streamod.estimation.solver import Solution, linearised, screened, solve
@@ -21,6 +22,7 @@ CALM_READINGS = 12  # accepted in a row: they mark the end of a stretch of troub
 NOTHING = Rival(0.0)
 # A burn that has stood against its rivals is not tried against them again once it is as plain as this.
 PLAIN_SCORE, PLAIN_READINGS = 1e4, 60
+LEAST_EXPLAINED_SHARE = 0.6
 MOST_LEAK_READINGS = 1000  # with more, tuning has long since had the measure of the forces
 # Correlated errors are never quite Gauss-Markov. With a receiver that has them, a new force needs about twice the
 # chi-square that would otherwise give it even odds.
@@ -71,15 +73,24 @@ def investigate(window: Window, question: Question) -> Finding:
     """
     problem, member = window.problem(question.anchor), question.member
     without, guide = window.system_with(question.others), question.guide or window.guide
-    used = _with_suspects(window.used(question.anchor), problem.readings["channel"])
+    used = _with_suspects(problem.used, problem.readings["channel"])
     period_s, precision_m = window.layout.members[member].period_s, window.layout.precision_m
-    search = Search(question.earliest_ns, window.last_ns, period_s, precision_m, question.previous, question.plan)
+    troubled = not np.array_equal(used, problem.used)
+    search = Search(
+        question.earliest_ns, window.last_ns, period_s, precision_m, question.previous, question.plan, troubled
+    )
     spells, tried = window.spells, []
-    for _ in range(_MOST_FITS):
+    for attempt in range(_MOST_FITS):
         base = linearised(problem, without._replace(spells=without_latest(spells, window.last_ns)), guide, used)
+        if troubled and not attempt and (noisy := used & ~problem.used & _scattered(base, period_s)).any():
+            base, used = replace(base, used=used & ~noisy), used & ~noisy
         response = Response(base, member)
         if (found := find_burn(response, search)) is None or found.score > 0:
-            return _weighed(window, question, base, [drag_change(base, member)])
+            if troubled or question.previous:
+                return _without_burn(
+                    window, question, base, question.previous.start_ns if question.previous else window.last_ns
+                )
+            return _weighed(base, [drag_change(base, member)], problem.used)
         system = window.system_with([*question.others, found.burn])._replace(spells=base.system.spells)
         solution = solve(problem, system, guide, used)
         if np.array_equal(solution.used, used) and _apart_m(solution, base) <= problem.linear_m and solution.converged:
@@ -93,18 +104,32 @@ def investigate(window: Window, question: Question) -> Finding:
             return Finding()
         cost, found, solution = min(tried, key=lambda each: each[0])
     finding = Finding(rival_cost=base.cost)
-    since = solution.used[problem.readings["time_ns"] > found.burn.start_ns].sum()
-    if question.previous is None or found.score > -PLAIN_SCORE or since < PLAIN_READINGS:
-        rivals = [*_sensor_faults(base, response), drag_change(base, member), _leak(window, question, base)]
-        finding = _weighed(window, question, base, rivals)
+    since = solution.used[problem.readings["time_ns"] > found.burn.start_ns]
+    if since.sum() < LEAST_EXPLAINED_SHARE * len(since):  # some burn can always be fitted to a few of any readings
+        return _without_burn(window, question, base, found.burn.start_ns)
+    if question.previous is None or troubled or found.score > -PLAIN_SCORE or len(since) < PLAIN_READINGS:
+        finding = _without_burn(window, question, base, found.burn.start_ns)
     return finding._replace(burn_cost=cost, burn=found.burn, solution=solution)
 
 
-def _weighed(window: Window, question: Question, base: Solution, rivals: list[Rival]) -> Finding:
-    """The best explanation but for a burn: gross errors, a bad spell, or one of the `rivals`."""
-    starts = [base]
-    if question.previous is None and not np.array_equal(gated := window.used(question.anchor), base.used):
-        starts.append(replace(base, system=base.system._replace(spells=window.spells), used=gated))
+def _without_burn(window: Window, question: Question, base: Solution, start_ns: int) -> Finding:
+    """Try the burn's rivals, on the orbit that there would have been without it."""
+    if base.correction_m > base.problem.linear_m:
+        base = linearised(base.problem, base.system, window.guide.between(FAILED, question.earliest_ns), base.used)
+    rivals = [
+        *_sensor_faults(base, question.member, start_ns),
+        drag_change(base, question.member),
+        _leak(window, question, base),
+    ]
+    return _weighed(base, rivals, base.problem.used & (base.problem.readings["time_ns"] <= start_ns))
+
+
+def _weighed(base: Solution, rivals: list[Rival], doubting: Flags) -> Finding:
+    """The best explanation but for a burn: gross errors, a bad spell, or one of the `rivals`.
+
+    Screening settles where it starts from, so it is tried both from `base` and from the `doubting` verdicts.
+    """
+    starts = [base] if np.array_equal(doubting, base.used) else [base, replace(base, used=doubting)]
     quiet = min((screened(start, tune=False) for start in starts), key=lambda solution: solution.cost)
     rival = min(rivals, key=lambda each: each.score)
     quiet_cost = quiet.cost - CORRELATED_ALLOWANCE * correlated_fix_noises(base.system).any()
@@ -115,13 +140,13 @@ def _weighed(window: Window, question: Question, base: Solution, rivals: list[Ri
 
 def _leak(window: Window, question: Question, base: Solution) -> Rival:
     """A leak would have bent the orbit before the span too, so it is scored over the whole window."""
-    first, used = window.checkpoints[0], window.used(window.checkpoints[0])
-    if len(used) > MOST_LEAK_READINGS:
+    if window.index - window.first > MOST_LEAK_READINGS:
         return NOTHING
-    used[len(used) - len(base.used) :] = base.used
-    return leak(
-        linearised(window.problem(first), base.system, question.guide or window.guide, used), base, question.member
+    problem = window.problem(window.checkpoints[0])
+    whole = linearised(
+        problem, base.system, window.guide.between(FAILED, question.earliest_ns), problem.used_as_in(base)
     )
+    return leak(whole, base, question.member)
 
 
 def _with_suspects(used: Flags, channels: np.ndarray) -> Flags:
@@ -139,6 +164,21 @@ def _with_suspects(used: Flags, channels: np.ndarray) -> Flags:
     return np.concatenate([used[:first], ~rejected | suspect])
 
 
+def _scattered(base: Solution, period_s: float) -> Flags:
+    """The readings of channels whose rejected residuals jump about, where a burn would have moved them smoothly."""
+    rows, times_s, channels = base.model.rows, base.row_times_ns * 1e-9, base.problem.readings["channel"]
+    doubted, scattered = (base.used & ~base.problem.used)[rows.readings], np.zeros(len(channels), bool)
+    for noise in np.unique(rows.noises[doubted]):
+        own = doubted & (rows.noises == noise)
+        residuals, close = rows.residuals[own], np.diff(times_s[own]) < period_s / 50
+        bends = np.abs(np.diff(residuals, 2))[close[1:] & close[:-1]]
+        if len(bends) >= 2 and np.median(bends) > np.median(np.abs(residuals)) > 5 * np.sqrt(
+            base.run.variances[own].max()
+        ):
+            scattered |= channels == channels[rows.readings[own][0]]
+    return scattered
+
+
 def _apart_m(solution: Solution, base: Solution) -> float:
     """How far a solution's orbits are from those that `base` was linearised about, where there are readings."""
     guide, steps = solution.guide, base.model.steps
@@ -148,9 +188,12 @@ def _apart_m(solution: Solution, base: Solution) -> float:
     return float(np.linalg.norm(differences.reshape(-1, 6)[:, :3], axis=1).max(initial=0.0))
 
 
-def _sensor_faults(base: Solution, response: Response) -> list[Rival]:
-    """Among the recent channels, one by one and each station's together."""
-    recent, sites = np.unique(base.problem.readings["channel"][-CALM_READINGS:]), base.system.channels["sites"][:, 0]
+def _sensor_faults(base: Solution, member: int, start_ns: int) -> list[Rival]:
+    """Among the channels that first saw the burn and the latest, one by one and each station's together."""
+    readings, sites, response = base.problem.readings, base.system.channels["sites"][:, 0], Response(base, member)
+    recent = np.union1d(
+        readings["channel"][-CALM_READINGS:], readings["channel"][readings["time_ns"] > start_ns][:CALM_READINGS]
+    )
     groups: set[tuple[int, ...]] = {(int(channel),) for channel in recent}
     groups |= {tuple(np.flatnonzero(sites == site).tolist()) for site in sites[recent] if site >= 0}
     return [sensor_fault(base, response, list(group)) for group in sorted(groups)]

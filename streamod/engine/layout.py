@@ -48,6 +48,7 @@ class Layout:
     world: World
     members: tuple[Member, ...]
     channels: tuple[Channel, ...] = ()
+    jumped: frozenset[int] = frozenset()  # channels whose bias has jumped, and is estimated whatever the config says
     tuned: Mapping[str, Record] = field(default_factory=dict)
 
     @cached_property
@@ -108,7 +109,7 @@ class _Table:
     """Fills in the columns and the noises, in the order that `System` wants."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._config = layout, layout.world.config
+        self._layout, self._config = replace(layout), layout.world.config  # a copy, so as to form no cycle
         self.parameters: list[Parameter] = []
         self.columns: Columns = ()
         self.sigmas: list[float] = []
@@ -123,7 +124,9 @@ class _Table:
             own[index, 6:MU] = self._add_forces(member) + np.arange(6)
         if self._config.earth.mu_sigma:
             own[:, MU] = self._add("earth.mu", [self._config.earth.mu], [self._config.earth.mu_sigma])
-        channels = np.array([self._channel(channel) for channel in layout.channels], CHANNEL)
+        channels = np.array(
+            [self._channel(channel, k in layout.jumped) for k, channel in enumerate(layout.channels)], CHANNEL
+        )
         self.system = System(
             np.array([self._body(member) for member in layout.members], BODY),
             own,
@@ -221,7 +224,7 @@ class _Table:
             relativity=forces.relativity,
         )
 
-    def _channel(self, channel: Channel) -> Record:
+    def _channel(self, channel: Channel, jumped: bool) -> Record:
         sensor, kind, record = channel.sensor, channel.sensor.kind, np.zeros(1, CHANNEL)[0]
         names = [member.name for member in self._layout.members]
         record["kind"], record["size"], record["member"] = kind.code, kind.size, names.index(sensor.object)
@@ -237,7 +240,7 @@ class _Table:
         record["bias"][: kind.size] = np.multiply(sensor.biases, kind.to_si)
         if kind.code == RANGE:
             record["bias"][0] += self._config.object(sensor.object).range_offset_m
-        if any(sensor.bias_sigmas):
+        if jumped or any(sensor.bias_sigmas):
             walks = [
                 self._noise(
                     f"{sensor.name}.bias.{k}",

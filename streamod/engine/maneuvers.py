@@ -15,6 +15,7 @@ from streamod.estimation.burn_search import Plan, planned_burn
 from streamod.estimation.linear import Guide
 from streamod.estimation.segment import PositionSpline, position_spline
 from streamod.estimation.solver import improved, solve
+from streamod.estimation.system import ABSENT
 
 NEVER = 2**62
 # A burn is opened at even odds, but stands only at about 150 to 1.
@@ -22,7 +23,8 @@ CLOSING_MARGIN = 10.0
 # It closes after a quarter of an orbit of calm, or after five minutes if its size is known to 2% by then. Its
 # figures go on being refined until the readings after it span an orbit and a half.
 CLOSING_PERIODS, QUICK_CLOSING_S, QUICK_CLOSING_SHARE, REFINING_PERIODS = 0.25, 300.0, 0.02, 1.5
-REFIT_GROWTH = 1.6  # in the number of readings since the thrust last changed
+REFIT_GROWTH = 2.0  # in the number of readings since the thrust last changed
+LEAST_PAUSE_S = 60.0  # thrust that resumes sooner than this belongs to the same maneuver
 SEARCH_READINGS, SEARCH_PERIODS = 150, 0.25  # how far back from the trouble an ignition is looked for
 SEGMENT_MARGIN_NS = 60 * SECOND_NS
 _MILLISECOND_NS = 1_000_000
@@ -96,7 +98,10 @@ class Maneuvers:
             # The last burn seemed over: either it was misjudged, or this is something new.
             anchor = window.anchor_before(NEVER, latest.earliest_ns)
             another = self._look_for_new(window, member, anchor, guide)
-            if another.cost + latest.burn.charge < misjudged.cost:
+            pause_s = np.inf if another.burn is None else (another.burn.start_ns - latest.burn.end_ns) * 1e-9
+            if another.cost + latest.burn.charge < misjudged.cost and (
+                pause_s > LEAST_PAUSE_S or misjudged.margin <= 0
+            ):
                 return self._begin(window, member, anchor, another)
         return self._apply(window, latest, misjudged, final=False)
 
@@ -122,7 +127,7 @@ class Maneuvers:
         self.cases = tuple(kept)
 
     def _trouble_anchor(self, window: Window, member: int, hint_ns: int | None) -> Checkpoint:
-        first = window.first + trouble_start(window.used(window.checkpoints[0]))
+        first = window.first + trouble_start(window.verdicts())
         if hint_ns is not None:
             first = min(first, window.log.index_at(hint_ns, window.first, window.index))
         since_ns = window.log.time_ns(min(first, window.index - 1))
@@ -213,7 +218,7 @@ def _judged(window: Window, case: Case, finding: Finding, final: bool) -> Case:
         log.index_at(burn.end_ns + _widening_ns(burn), window.first, window.index),
     )
     calm_s = 0.0
-    if not burn.under_way and finding.solution.used[::-1][: window.index - after].sum() >= CALM_READINGS:
+    if not burn.under_way and finding.solution.raw_verdicts[::-1][: window.index - after].sum() >= CALM_READINGS:
         calm_s = (window.last_ns - log.time_ns(after)) * 1e-9
     sized = np.linalg.norm(burn.delta_v_sigma_m_s) < QUICK_CLOSING_SHARE * np.linalg.norm(burn.delta_v_m_s)
     over = calm_s >= (min(QUICK_CLOSING_S, CLOSING_PERIODS * period_s) if sized else CLOSING_PERIODS * period_s)
@@ -221,7 +226,7 @@ def _judged(window: Window, case: Case, finding: Finding, final: bool) -> Case:
     status: Literal["open", "closed", "withdrawn"] = "open"
     if finding.margin < CLOSING_MARGIN and last_word:
         status = "withdrawn"
-    elif finding.margin >= CLOSING_MARGIN and (over or (final and not burn.under_way)):
+    elif finding.margin >= CLOSING_MARGIN and ((over and case.segment is not None) or (final and not burn.under_way)):
         status = "closed"
     judged = replace(
         case,
@@ -256,6 +261,8 @@ def _mend(window: Window, anchor: Checkpoint, burns: Sequence[Burn], finding: Fi
         return False
     rival = finding.rival
     kicks = window.kicks if rival.kicks is None else (*window.kicks, rival.kicks)
+    if rival.kicks is not None and (jumped := set(rival.kicks["channel"][rival.kicks["member"] == ABSENT].tolist())):
+        window.relayout(replace(window.layout, jumped=window.layout.jumped | jumped))
     system = window.system_with(burns, kicks)._replace(spells=quiet.system.spells)
     system = system if rival.noises is None else system._replace(noises=rival.noises)
     try:
@@ -263,9 +270,8 @@ def _mend(window: Window, anchor: Checkpoint, burns: Sequence[Burn], finding: Fi
             solution = improved(quiet, tune=False)
         else:
             anchor = anchor if rival.noises is None else window.checkpoints[0]
-            used = window.used(anchor)
-            used[len(used) - len(quiet.used) :] = quiet.used
-            solution = solve(window.problem(anchor), system, window.guide, used)
+            problem = window.problem(anchor)
+            solution = solve(problem, system, window.guide, problem.used_as_in(quiet))
     except PropagationError:
         return False
     if solution.converged:

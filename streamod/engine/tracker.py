@@ -7,13 +7,14 @@ tracker's state is therefore a function of the sorted readings alone, and a copy
 import copy
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import DAY_NS, SECOND_NS
-from streamod.engine.acquisition import acquire, bridge, placeholder
+from streamod.engine.acquisition import acquire, bridge, placeholder, pointing_errors_rad
 from streamod.engine.expectations import Member
 from streamod.engine.follower import Coaster, Journal, Snapshot
 from streamod.engine.hindsight import Sampler
@@ -29,9 +30,10 @@ from streamod.estimation import live
 from streamod.estimation.burn_search import Plan
 from streamod.estimation.rivals import strongest_impulse
 from streamod.estimation.solver import Solution, improved, solve
+from streamod.measurements.records import AZEL
 
-# The whole window is solved and tuned again whenever it has grown by half.
-FIRST_REVIEW_READINGS, REVIEW_GROWTH = 8, 1.5
+# The whole window is solved and tuned again whenever it has grown by this factor.
+FIRST_REVIEW_READINGS, REVIEW_GROWTH, SLIDING_REACH = 8, 1.7, 1.5
 # The smoother's lag covers this many scalar measurements, within these limits; the window reaches half as far again.
 LAG_ROWS, LAG_PERIODS, LONGEST_LAG_NS, MOST_LAG_READINGS = 6000, (2.0, 16.0), 7 * DAY_NS, 20_000
 SUSPICIOUS_CHI_SQUARE = 30.0  # of an impulse that no alarm has caught
@@ -41,6 +43,8 @@ LOST_SHARE, LOST_FIXES_NS, LOST_OTHERS_NS = 0.6, 120 * SECOND_NS, 1200 * SECOND_
 FAR_OFF_SIGMAS = 30.0
 MOST_UNACQUIRED_READINGS, LONGEST_UNACQUIRED_NS = 2000, 2 * DAY_NS
 MOST_ALARM_PATIENCE = 60
+BEYOND_LINEAR_RAD = 0.1
+START_WIDENING = 100.0  # of a first guess's sigmas, if the readings are against it
 
 _FAILURES = (PropagationError, np.linalg.LinAlgError)
 
@@ -56,6 +60,7 @@ class Tracker:
         self.plans: tuple[tuple[int, Plan], ...] = ()  # by member; those before the last reading have been dealt with
         self._start, self._sampler = start if isinstance(start, Start) else None, sampler
         self._lost = False
+        self._guessed_at = -1  # the first reading of a window that began from a guess
         self._next_attempt = self.index + 1
         self._next_review = self.index + FIRST_REVIEW_READINGS
         self._next_mark_ns = self._next_parameters_ns = -NEVER
@@ -115,7 +120,10 @@ class Tracker:
             with suppress(PropagationError):
                 prior = start.prior(log.time_ns(index))
                 layout = Layout(self.world, (Member.of(name, prior.mean),))
-                self.window = Window(log, layout, Checkpoint(index, orbit_columns(name), prior))
+                self.window, self._guessed_at = (
+                    Window(log, layout, Checkpoint(index, orbit_columns(name), prior)),
+                    index,
+                )
                 return
         self.index += 1
         stale = log.index_at(log.time_ns(index) - LONGEST_UNACQUIRED_NS, self._unacquired, index)
@@ -131,7 +139,7 @@ class Tracker:
 
     def _take_up(self, window: Window | None) -> None:
         if window is not None:
-            self.window, self._lost = window, False
+            self.window, self._lost, self._guessed_at = window, False, -1
             self._next_review = max(self.index + 1, window.first + FIRST_REVIEW_READINGS)
 
     def _filter(self, window: Window, end: int, journal: Journal) -> None:
@@ -170,7 +178,7 @@ class Tracker:
         if time_ns >= self._next_mark_ns:
             self._next_mark_ns = (time_ns // CHECKPOINT_NS + 1) * CHECKPOINT_NS
             window.mark()
-            if self._lagging_anchor(window, reach=REVIEW_GROWTH).index > window.first:
+            if self._lagging_anchor(window, reach=SLIDING_REACH).index > window.first:
                 self._next_review = self.index + 1
         for member, plan in self.plans:
             if window.last_ns < plan.start_ns <= time_ns:
@@ -211,7 +219,7 @@ class Tracker:
         )
         anchor = next(sharp, window.checkpoints[0])
         with suppress(*_FAILURES):
-            solution = solve(window.problem(anchor), window.system, window.guide, window.used(anchor))
+            solution = window.solve(anchor)
             if solution.converged:
                 window.adopt(anchor, solution, window.burns)
         window.state.progress["rough_patience"] = (self.index - anchor.index) // 10
@@ -221,14 +229,14 @@ class Tracker:
         solution = None
         with suppress(*_FAILURES):
             anchor = window.checkpoints[0]
-            solution = solve(window.problem(anchor), window.system, window.guide, window.used(anchor))
+            solution = window.solve(anchor)
             if self._finds_quiet_burn(window, solution):
                 self.maneuvers.refit_due(window, final)
-                solution = solve(window.problem(anchor), window.system, window.guide, window.used(anchor))
+                solution = window.solve(anchor)
             solution = improved(solution, tune=True)
             if solution.converged:
                 window.adopt(anchor, solution, window.burns)
-        if not final and self._lagging_anchor(window, reach=REVIEW_GROWTH).index > window.first:
+        if not final and self._lagging_anchor(window, reach=SLIDING_REACH).index > window.first:
             anchor = self._lagging_anchor(window, reach=1.0)
             if solution is not None:
                 journal.stretches += self._sampler.sample(window, solution, anchor.prior.node_ns)
@@ -272,10 +280,13 @@ class Tracker:
         recent = self.log.readings(max(window.first, self.index - 6), self.index)["channel"]
         channel = window.system.channels[recent[-1]]
         suspects = [int(member) for member in (channel["member"], channel["observer_member"]) if member >= 0]
-        if (
-            any(self.maneuvers.on_alarm(window, member) for member in suspects)
-            and self._mostly_rejected(window) is None
-        ):
+        if self._start_in_doubt(window):
+            explained = self._widen_start(window)
+        elif len(self.names) == 1 and self._beyond_linear(window):
+            explained = False
+        else:
+            explained = any(self.maneuvers.on_alarm(window, member) for member in suspects)
+        if explained and self._mostly_rejected(window) is None:
             window.state.watches["drift"], window.state.progress["rejections"], self._lost = 0.0, 0, False
         elif len(self.names) == 1:
             self._try_afresh(window, journal)
@@ -283,9 +294,36 @@ class Tracker:
         patience = (self.index - self._first_alarm) // (4 * len(set(recent)))
         window.state.watches["patience"][recent] = min(patience, MOST_ALARM_PATIENCE)
 
+    def _beyond_linear(self, window: Window) -> bool:
+        """Whether the satellite is so far from its track that only a new orbit can show where a burn sent it."""
+        rejected = np.flatnonzero(~window.verdicts()[-CALM_READINGS:]) + max(self.index - CALM_READINGS, window.first)
+        errors_rad = pointing_errors_rad(window, rejected)
+        if not len(errors_rad):  # a station's angles come with its range and range rate: wait for them
+            return len(rejected) == 2 and AZEL in window.system.channels["kind"]
+        return bool(np.median(errors_rad) > BEYOND_LINEAR_RAD)
+
+    def _start_in_doubt(self, window: Window) -> bool:
+        """Whether the readings have disagreed with a configured first guess from the outset; that is no burn."""
+        verdicts = window.verdicts()
+        return window.first == self._guessed_at and trouble_start(verdicts) < 3 and verdicts.mean() < 1 - LOST_SHARE / 2
+
+    def _widen_start(self, window: Window) -> bool:
+        anchor = window.checkpoints[0]
+        anchor = replace(anchor, prior=anchor.prior._replace(root=START_WIDENING * anchor.prior.root))
+        with suppress(*_FAILURES):
+            problem = window.problem(anchor)
+            solution = solve(problem, window.system, window.guide, np.ones_like(problem.used))
+            if solution.converged and solution.cost < window.solve(window.checkpoints[0]).cost - 2 * np.log(
+                START_WIDENING
+            ):
+                window.checkpoints = (anchor,)
+                window.adopt(anchor, solution, window.burns)
+                return True
+        return False
+
     def _mostly_rejected(self, window: Window) -> int | None:
         """Where the present trouble began, if it has lasted and the gate has turned away most of it."""
-        used = window.used(window.checkpoints[0])
+        used = window.verdicts()
         backwards = used[trouble_start(used) :][::-1]
         # The stretch up to now in which rejections most outweigh what that share would allow.
         excess = np.cumsum(~backwards - LOST_SHARE)
@@ -306,29 +344,32 @@ class Tracker:
         lasting = lasted_ns > 1e9 * window.layout.members[0].period_s
         if not (far_off or lasting):
             return
-        was_lost = self._lost
-        self._lost = lasting or lasted_ns > patience_ns or len({sensor.observer for sensor in sensors}) > 1
+        was_lost, given_up = self._lost, lasting or lasted_ns > patience_ns or len({s.observer for s in sensors}) > 1
+        self._lost |= given_up
         verdicts = self.log.used(first, self.index).copy()
         fresh = acquire(self.world, self.log, self.names[0], first, self.index)
         fresh_verdicts = self.log.used(first, self.index).copy()
         self.log.used(first, self.index)[:] = verdicts
-        if fresh is None:
+        if fresh is None or (_agree(window, fresh) and not self._start_in_doubt(window)):
+            self._lost = was_lost or (given_up and fresh is None)
             return
-        guide = bridge(window, fresh)
+        guide = None if self._start_in_doubt(window) else bridge(window, fresh)
         if (
             guide is not None
             and self.maneuvers.on_alarm(window, 0, guide=guide)
             and self._mostly_rejected(window) is None
         ):
             self._lost = False
-        elif self._lost and was_lost:
+        elif (given_up and was_lost) or self._start_in_doubt(window):
             self._close(window, journal, first)
             self.log.used(first, self.index)[:] = fresh_verdicts
             self._take_up(fresh)
+        else:
+            self._lost = True
 
     def _abandon(self, window: Window, journal: Journal) -> None:
         """The orbit has met the ground: either it is wrong or the satellite is gone. Start again from nothing."""
-        self._unacquired = window.first + trouble_start(window.used(window.checkpoints[0]))
+        self._unacquired = window.first + trouble_start(window.verdicts())
         self._close(window, journal, self._unacquired)
         self.window, self._lost = None, True
         self._next_attempt = self.index + 1
@@ -339,10 +380,19 @@ class Tracker:
         if end > window.first:
             with suppress(*_FAILURES):
                 anchor = window.checkpoints[0]
-                solution = solve(window.problem(anchor), window.system, window.guide, window.used(anchor))
+                solution = window.solve(anchor)
                 journal.stretches += self._sampler.sample(window, solution, self.log.time_ns(end - 1) + 1)
 
 
 def _doubt_m(window: Window, checkpoint: Checkpoint) -> float:
     orbits = checkpoint.prior.root[:, : window.system.orbit_size]
     return float(np.linalg.norm(orbits.reshape(len(orbits), -1, 6)[:, :, :3]))
+
+
+def _agree(old: Window, new: Window) -> bool:
+    """Whether a new orbit is the old one within its errors, as it is when the readings have only grown noisy."""
+    after, expected = new.probe(0, new.last_ns), old.probe(0, new.last_ns)
+    if after is None or expected is None:
+        return False
+    variance_m2 = after["covariance"][0, [0, 2, 5]].sum()
+    return bool(np.sum((after["state"][0, :3] - expected["state"][0, :3]) ** 2) < 9 * variance_m2)

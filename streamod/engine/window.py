@@ -18,8 +18,9 @@ from streamod.estimation import live
 from streamod.estimation.burn import Burn, with_burns
 from streamod.estimation.linear import Guide
 from streamod.estimation.live import OUTCOME, WATCH, LiveState, Workspace
+from streamod.estimation.normal_points import normal_points
 from streamod.estimation.reference import FAILED
-from streamod.estimation.solver import Prior, Problem, Solution
+from streamod.estimation.solver import Prior, Problem, Solution, solve
 from streamod.estimation.spells import prolonged
 from streamod.estimation.system import SPELL_NS, System
 from streamod.kernels import Flags, Floats, Records
@@ -115,11 +116,16 @@ class Window:
         self._restart(self.head().prior, self.state)
 
     def problem(self, anchor: Checkpoint) -> Problem:
-        prior, readings = self.layout.conform(anchor.columns, anchor.prior), self.log.readings(anchor.index, self.index)
-        return Problem(self.layout.world.almanac, prior, readings, self.last_ns, self.layout.linear_m)
+        readings, prior = self.log.readings(anchor.index, self.index), self.layout.conform(anchor.columns, anchor.prior)
+        points = normal_points(readings, self.verdicts(anchor), self.system.channels, self.system.thrust)
+        return Problem(self.layout.world.almanac, prior, *points, self.last_ns, self.layout.linear_m)
 
-    def used(self, anchor: Checkpoint) -> Flags:
-        return self.log.used(anchor.index, self.index).copy()
+    def solve(self, anchor: Checkpoint) -> Solution:
+        """Raises `PropagationError`."""
+        return solve(self.problem(anchor), self.system, self.guide)
+
+    def verdicts(self, anchor: Checkpoint | None = None) -> Flags:
+        return self.log.used(self.first if anchor is None else anchor.index, self.index)
 
     def system_with(self, burns: Sequence[Burn], kicks: Sequence[Records] | None = None) -> System:
         return with_burns(
@@ -142,8 +148,8 @@ class Window:
         self, anchor: Checkpoint, solution: Solution, burns: Sequence[Burn], kicks: Sequence[Records] | None = None
     ) -> None:
         """Take a solution of the span from `anchor` as the truth, and hand the live filter its last state."""
-        steps, run, times_ns = solution.model.steps, solution.run, solution.problem.readings["time_ns"]
-        self.log.used(anchor.index, self.index)[:] = solution.used
+        steps, run = solution.model.steps, solution.run
+        self.verdicts(anchor)[:] = solution.raw_verdicts
         self.burns, self.kicks = tuple(burns), self.kicks if kicks is None else tuple(kicks)
         self._guides = (self.guide.between(FAILED, anchor.prior.node_ns), solution.guide)
         self.spells, self._solved_ns = solution.system.spells, self.last_ns
@@ -153,7 +159,8 @@ class Window:
 
         def checkpoint_at(step: int) -> Checkpoint:
             mean, node_ns = steps.references[step] + run.filtered_means[step], int(steps.nodes_ns[step])
-            index = anchor.index + int(np.searchsorted(times_ns, steps.nodes_ns[step + 1]))
+            seen = solution.model.rows.readings[steps.first_rows[step + 1] - 1] if steps.first_rows[step + 1] else -1
+            index = anchor.index + int(np.searchsorted(solution.problem.owners, seen + 1))
             return Checkpoint(index, self.layout.columns, Prior(node_ns, mean, run.filtered_roots[step].copy()))
 
         # Each is at the last step with readings in its stretch of time.

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamod.dynamics.thrust import THRUST
 from streamod.earth.time import SECOND_NS
-from streamod.estimation.system import KICK, MU, PUSH, WANDER, System
+from streamod.estimation.system import ABSENT, KICK, MU, PUSH, WANDER, System
 from streamod.kernels import Floats, Records
 
 # The filter is given a burn's fitted shape and re-estimates its size and times from the same readings. So that they
@@ -104,7 +104,7 @@ class Burn:
             (self.start_ns, over_ns), (slip_s, cut_off_s), self.edges_m_s2, strict=True
         ):
             kicks.append((self.member, time_ns, np.concatenate([np.zeros(3), span_s * thrust_m_s2, np.zeros(MU - 6)])))
-        return np.array(kicks, KICK)
+        return np.array([(*kick, ABSENT) for kick in kicks], KICK)
 
 
 def spline_means(knots: Floats, degree: int) -> Floats:

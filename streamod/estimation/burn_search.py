@@ -4,6 +4,7 @@ For given knots the thrust is linear in its coefficients, so only ignition, cut-
 on a grid, then by Gauss-Newton. Knots and degree are added for as long as the evidence for the burn grows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import erfc, exp, log, pi, sqrt
@@ -30,7 +31,8 @@ PLAN_KEPT_ODDS, PLAN_TIME_SIGMA_S, PLAN_LOG_DURATION_SIGMA = 4.0, 5.0, 0.05
 # Most burns are steady: minus twice the log of the odds of each further degree or knot.
 ELABORATION_CHARGE, MOST_SPLINES = 8.0, 16
 UNRESOLVED_SHARE = 2e-4  # of the delta-v: what a profile too short to be seen can do to its sum in turning axes
-_BOXES_PER_PERIOD, _MOST_BOXES, _PAIRED_EDGES = 24, 400, 48
+_BOXES_PER_PERIOD, _MOST_BOXES, _PAIRED_EDGES = 24, 400, 28
+_SETTLED_PER_PERIOD = 200  # a burn timed to better than this share of an orbit is not looked for elsewhere
 _UNSEEN_END_SHARE = 0.02  # a cut-off this close to the last reading cannot be told from none
 _WORTH_REFINING = 25.0  # the score on the grid, which refining can only lower by so much unless the burn is plain
 
@@ -49,6 +51,7 @@ class Search(NamedTuple):
     resolution_m: float
     previous: Burn | None = None
     plan: Plan | None = None
+    troubled: bool = True  # whether the latest readings disagree with `previous`
 
 
 class Found(NamedTuple):
@@ -73,6 +76,10 @@ class _Shape:
     @property
     def start_s(self) -> float:
         return float(self.timing[0]) - self.duration_s / 2
+
+    @property
+    def times_s(self) -> list[float]:
+        return [self.start_s + self.duration_s * share for share in (0.0, *self.timing[2:].tolist(), 1.0)]
 
     @property
     def knots(self) -> Floats:
@@ -142,12 +149,22 @@ class _Finder:
         self._earliest_s, self._last_s = (float(response.seconds(t)) for t in (search.earliest_ns, search.last_ns))
 
     def find(self) -> Found | None:
-        scan = self._scan()
-        starts = self._starting_shapes(scan)
-        if not starts:
+        previous, scan = self._search.previous, None
+        if (
+            previous is None
+            or previous.under_way
+            or previous.middle_sigma_s > self._search.period_s / _SETTLED_PER_PERIOD
+            or self._search.troubled
+        ):
+            scan = self._scan()
+        if not (starts := self._known_shapes() + self._promising_shapes(scan)):
             return None
-        fits = [self._refined(self._fit(shape), rounds=3) for shape in starts]
+        fits = [self._fit(shape) for shape in starts]
+        if len(fits) > 1:
+            fits = [self._refined(fit, rounds=3) for fit in fits]
         best = self._refined(min(fits, key=lambda fit: fit.score))
+        if plainer := [self._fit(shape) for shape in self._simplifications(best.shape)]:
+            best = min(best, self._refined(min(plainer, key=lambda fit: fit.objective)), key=lambda fit: fit.score)
         best = self._elaborated(best)
         if best.shape.under_way or self._last_s - best.shape.start_s < 1.5 * best.shape.duration_s:
             best = min(best, self._refined(self._fit(self._toggled(best.shape))), key=lambda fit: fit.score)
@@ -190,16 +207,25 @@ class _Finder:
             edges_s[first], edges_s[last], scores, between(effects) / lengths_s[:, None, None], found.coefficients
         )
 
-    def _starting_shapes(self, scan: _Scan) -> list[_Shape]:
+    def _known_shapes(self) -> list[_Shape]:
         shapes, plan, previous = [], self._search.plan, self._search.previous
         if plan is not None:
             middle_s = float(self._response.seconds(plan.start_ns)) + plan.duration_s / 2
             shapes.append(_Shape(np.array([middle_s, log(plan.duration_s)]), planned=True))
         if previous is not None:
             start_s, end_s = (float(self._response.seconds(t)) for t in (previous.start_ns, previous.end_ns))
-            shapes.append(self._spanning(start_s, self._last_s if previous.under_way else end_s))
-        elif scan.scores.min() > _WORTH_REFINING:
-            return shapes
+            inner, repeats = np.unique(previous.knots, return_counts=True)
+            inner_s, breaks = (start_s + inner[1:-1] * (end_s - start_s)).tolist(), repeats[1:-1] > previous.degree
+            shape = _Shape(np.zeros(0), degree=previous.degree, breaks=tuple(breaks.tolist()))
+            shapes.append(self._through(shape, [start_s, *inner_s, self._last_s if previous.under_way else end_s]))
+            if self._search.troubled and not previous.under_way and 0 < self._last_s - end_s < end_s - start_s:
+                resumed = replace(shape, breaks=(*shape.breaks, True))  # it may only have been throttled down
+                shapes.append(self._through(resumed, [start_s, *inner_s, end_s, self._last_s]))
+        return shapes
+
+    def _promising_shapes(self, scan: _Scan | None) -> list[_Shape]:
+        if scan is None or scan.scores.min() > _WORTH_REFINING:
+            return []
         count = int(np.argmax(scan.ends_s == self._last_s)) + 1  # the single boxes come first, in order
         singles = np.pad(scan.scores[:count], 1, constant_values=np.inf)
         peaks = np.flatnonzero((singles[1:-1] <= singles[:-2]) & (singles[1:-1] < singles[2:]))
@@ -209,19 +235,36 @@ class _Finder:
         for under_way in (False, True):
             scores = np.where((scan.ends_s == self._last_s) == under_way, scan.scores, np.inf)
             picks |= {int(np.argmin(scores))} if scores.min() < near else set()
-        return shapes + [self._spanning(scan.starts_s[k], scan.ends_s[k]) for k in sorted(picks)]
+        return [self._through(_Shape(np.zeros(0)), [scan.starts_s[k], scan.ends_s[k]]) for k in sorted(picks)]
 
-    def _spanning(self, start_s: float, end_s: float) -> _Shape:
-        timing = np.array([(start_s + end_s) / 2, log(max(end_s - start_s, SHORTEST_S))])
-        return self._bounded(_Shape(timing, under_way=end_s >= self._last_s))
+    def _through(self, shape: _Shape, times_s: Sequence[float]) -> _Shape:
+        """A shape with these times for its start, its inner knots and its end."""
+        start_s, end_s = times_s[0], max(times_s[-1], times_s[0] + SHORTEST_S)
+        inner = [(at_s - start_s) / (end_s - start_s) for at_s in times_s[1:-1]]
+        timing = np.array([(start_s + end_s) / 2, log(end_s - start_s), *inner])
+        return self._bounded(replace(shape, timing=timing, under_way=end_s >= self._last_s, planned=False))
 
     def _toggled(self, shape: _Shape) -> _Shape:
         """The same thrust, just ended if it was under way, and under way if it had ended."""
         end_s = self._last_s - (0.05 * shape.duration_s if shape.under_way else 0.0)
-        spanning = self._spanning(shape.start_s, end_s)
-        inner = shape.timing[2:] * shape.duration_s / spanning.duration_s
-        timing = np.concatenate([spanning.timing, inner])
-        return self._bounded(replace(shape, timing=timing, under_way=spanning.under_way, planned=False))
+        return self._through(shape, [*shape.times_s[:-1], end_s])
+
+    def _simplifications(self, shape: _Shape) -> list[_Shape]:
+        """The shapes one step plainer: an inner knot dropped, or made the start or the end; or a lower degree."""
+        plainer = [replace(shape, degree=shape.degree - 1)] if shape.degree else []
+        start_s, *inner_s, end_s = shape.times_s
+        for k, at_s in enumerate(inner_s):
+            rest, others_s = (
+                replace(shape, breaks=shape.breaks[:k] + shape.breaks[k + 1 :]),
+                inner_s[:k] + inner_s[k + 1 :],
+            )
+            ends_s = (
+                [(start_s, end_s)]
+                + [(at_s, end_s)] * (at_s == min(inner_s))
+                + [(start_s, at_s)] * (at_s == max(inner_s))
+            )
+            plainer += [self._through(rest, [first_s, *others_s, last_s]) for first_s, last_s in ends_s]
+        return plainer
 
     def _bounded(self, shape: _Shape) -> _Shape:
         timing, room_s = shape.timing.copy(), self._last_s - self._earliest_s
@@ -318,6 +361,8 @@ class _Finder:
         """Add a degree or a knot while that makes the burn more believable."""
         during = self._response.used & (self._response.times_s > fit.shape.start_s)
         while fit.score < 0 and len(fit.effects) < min(MOST_SPLINES, during.sum() / 6) and not fit.shape.planned:
+            if not self._leaves_structure(fit):
+                break
             # Judge additions by the scatter that is left, so that a stray error is not taken for a wiggle of thrust.
             self._misfit = max(1.0, float(np.mean(fit.residuals[during] ** 2)))
             current = self._refined(self._fit(fit.shape), rounds=0)
@@ -330,7 +375,18 @@ class _Finder:
             fit = self._refined(self._fit(best.shape), rounds=2)
         return fit
 
-    def _burn(self, fit: _Fit, scan: _Scan) -> Burn:
+    def _leaves_structure(self, fit: _Fit) -> bool:
+        """Whether free thrust in and around the burn would explain more of the residuals than chance allows."""
+        shape = fit.shape
+        edges_s = shape.start_s + shape.duration_s * np.linspace(-0.125, 1.125, 11)
+        edges_s = np.unique(np.clip(edges_s, self._earliest_s, self._last_s))
+        boxes = self._response.whitened(self._response.signatures(edges_s, 0)[0])
+        values, vectors = np.linalg.eigh(boxes.T @ boxes)
+        seen = values > 1e-13 * values[-1]
+        gain = np.sum((fit.residuals @ boxes @ vectors[:, seen]) ** 2 / values[seen])
+        return bool(gain > max(seen.sum() - fit.columns.shape[1], 0) + 2 * ELABORATION_CHARGE)
+
+    def _burn(self, fit: _Fit, scan: _Scan | None) -> Burn:
         shape, response = fit.shape, self._response
         coefficients, duration_s, end_s = (
             fit.coefficients_m_s.reshape(-1, 3),
@@ -353,6 +409,7 @@ class _Finder:
         if shape.under_way:
             middle_sigma_s = duration_s / 2 * min(sqrt(fit.timing_covariance[1, 1]), 1.0)
 
+        scan = scan or _Scan(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 6, 3)), np.zeros((0, 3)))
         # Other times on the grid that fit nearly as well say what the best one's curvature cannot.
         weights = np.exp((pooled(np.append(scan.scores, fit.score)) - scan.scores) / 2) * (not shape.planned)
         lags_s = (scan.starts_s + scan.ends_s) / 2 - shape.timing[0]

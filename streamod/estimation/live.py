@@ -8,9 +8,10 @@ import numpy as np
 from streamod.dynamics.step import PATH_SHAPE, QUANTITIES, VALUE, evaluate
 from streamod.earth.sky import Sky
 from streamod.estimation.reference import FAILED, fix_rtn_axes, observe, step_members, step_transition, turns_to_rtn
-from streamod.estimation.square_root import GATE, absorb, carry, chi_square, project, spread
+from streamod.estimation.square_root import GATE, absorb, carry, chi_square, project, spread, spreading_room
 from streamod.estimation.system import ABSENT, OWN_COLUMNS, PATH_QUANTITY, System, sensor_factor, step_noise
 from streamod.kernels import Floats, Integers, Record, Records, kernel, scratch
+from streamod.lanes import LANES, add_multiple, everywhere, inner, multiply_add, read, write
 from streamod.measurements.records import MAX_COMPONENTS, PREDICTION
 from streamod.vectors import Axes, along, load, norm, rtn_axes, store
 
@@ -19,7 +20,7 @@ DONE, FULL, ALARM, ROUGH, CRASHED = range(5)
 
 # Innovations are averaged over about 3, 12 and 65 readings; each average is a standard normal while all is well.
 MEMORIES = (0.5, 0.85, 0.97)
-CLIP_SIGMAS, ALARM_SIGMAS = 4.0, 4.2
+CLIP_SIGMAS, ALARM_SIGMAS = 3.5, 4.6
 ALARM_REJECTIONS = 2
 
 OUTCOME = np.dtype(
@@ -86,7 +87,7 @@ class Workspace(NamedTuple):
             np.zeros((MAX_COMPONENTS, size)),
             np.zeros((system.orbit_size, system.dynamic_size)),
             np.zeros((system.most_shocks, size)),
-            np.zeros((size, system.orbit_size + size + system.most_shocks)),
+            spreading_room(size, system.dynamic_size, system.most_shocks),
             np.zeros((3, size)),
         )
 
@@ -168,17 +169,16 @@ def _update(
             reading.sigma[k] ** 2 * sensor_factor(system, channel.noises[k], reading.time_ns) + bending**2 / 2
         )
         outcome.sigma[k] = sqrt(variances[k] + project(state.root, work.design[k], work.projected[k]))
-        outcome.residual[k] = residuals[k] - _dot(work.design[k], state.offset)
+        outcome.residual[k] = residuals[k] - inner(work.design[k], state.offset)
     outcome.accepted = chi_square(work.projected, variances, outcome.residual, channel.size) <= GATE[channel.size]
     if outcome.accepted:
         gain = work.vectors[0]
         for k in range(channel.size):
             if k > 0:
                 project(state.root, work.design[k], work.projected[k])
-            innovation = residuals[k] - _dot(work.design[k], state.offset)
-            absorb(state.root, work.projected[k], variances[k], gain)
-            for column in range(len(gain)):
-                state.offset[column] += gain[column] * innovation
+            innovation = residuals[k] - inner(work.design[k], state.offset)
+            absorb(state.root, work.projected[k], variances[k], gain, work.folding)
+            add_multiple(state.offset, innovation, gain)
     progress.rough_patience -= 1
     alarming = _watch(progress, state.watches[reading.channel], channel.size, outcome)
     if turns_to_rtn(channel, reading):
@@ -195,14 +195,6 @@ def _turn_back(axes: Axes, outcome: Record) -> None:
     r, t, n = load(outcome.sigma)
     for k in range(3):
         outcome.sigma[k] = norm((r * axes[0][k], t * axes[1][k], n * axes[2][k]))
-
-
-@kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
 
 
 @kernel
@@ -234,7 +226,7 @@ def _watch(progress: Record, watch: Record, size: int, outcome: Record) -> bool:
 
 @kernel
 def _estimate(system: System, state: LiveState, member: int, evaluated: Floats, outcome: Record) -> None:
-    partials, sums = scratch(OWN_COLUMNS, 8), scratch(7, 8)
+    partials, sums = scratch(OWN_COLUMNS, LANES), scratch(7, LANES)
     own, line = system.own_columns[member], sums[6]
     count = OWN_COLUMNS - (own[OWN_COLUMNS - 1] == ABSENT)
     for axis in range(6):
@@ -243,15 +235,12 @@ def _estimate(system: System, state: LiveState, member: int, evaluated: Floats, 
             partials[k, axis] = evaluated[axis, PATH_QUANTITY[k]]
             outcome.state[axis] += partials[k, axis] * state.offset[own[k]]
     for j in range(own[0], len(state.root)):
-        for axis in range(8):
-            line[axis] = 0.0
+        shares = everywhere(0.0)
         for k in range(count):
-            entry = state.root[j, own[k]]
-            for axis in range(8):
-                line[axis] += partials[k, axis] * entry
+            shares = multiply_add(state.root[j, own[k]], read(partials[k], 0), shares)
+        write(line, 0, shares)
         for a in range(6):
-            for b in range(8):
-                sums[a, b] += line[a] * line[b]
+            write(sums[a], 0, multiply_add(line[a], shares, read(sums[a], 0)))
     axes = rtn_axes(load(outcome.state), load(outcome.state[3:]))
     for k in range(3):
         for a in range(3):

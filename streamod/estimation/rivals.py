@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamod.estimation.evidence import regress
+from streamod.estimation.evidence import Regression, regress
 from streamod.estimation.response import Response
 from streamod.estimation.solver import Solution
-from streamod.estimation.system import CD, DENSITY, KICK, MU, PUSH
-from streamod.kernels import Records
+from streamod.estimation.system import ABSENT, CD, DENSITY, KICK, MU, PUSH
+from streamod.kernels import Floats, Records
 
 FAULTS_PER_S, FAULT_SIGMAS = 1 / 86_400, np.geomspace(1, 1e6, 13)
 STORMS_PER_S, STORM_SHARES = 1 / (5 * 86_400), np.array([0.5, 1.0, 2.0, 4.0])  # of the drag before
 LEAK_ODDS, LEAKS_M_S2 = 0.01, (3e-7, 2e-6, 1e-5)  # a push that has been there all along: outgassing, or a leaking valve
+LASTING_EPOCHS = 4
 _ONSETS = 12
 
 
@@ -38,21 +39,32 @@ def sensor_fault(solution: Solution, response: Response, channels: list[int]) ->
     pattern = (readings["channel"][rows.readings] * 8 + rows.components)[:, None] == kinds
     pattern = pattern * np.sqrt(solution.run.variances)[:, None]
 
-    def scores_at(onsets_s: np.ndarray) -> np.ndarray:
+    def jumps_at(onsets_s: Floats) -> Regression:
         columns = (response.times_s[:, None] >= onsets_s)[:, :, None] * pattern[:, None, :]
         columns = response.whitened(columns).reshape(columns.shape).transpose(1, 0, 2)
-        return regress(columns.mT @ columns, response.data @ columns, FAULT_SIGMAS, np.ones(len(kinds))).scores
+        return regress(columns.mT @ columns, response.data @ columns, FAULT_SIGMAS, np.ones(len(kinds)))
 
     for _ in range(4):  # close in on the very reading
-        scores = scores_at(onsets_s)
-        best = int(np.argmin(scores))
-        onset_s, score = onsets_s[best], float(scores[best])
+        jumps = jumps_at(onsets_s)
+        best = int(np.argmin(jumps.scores))
+        onset_s, score = onsets_s[best], float(jumps.scores[best])
         low, high = np.searchsorted(epochs_s, onsets_s[[max(best - 1, 0), min(best + 1, len(onsets_s) - 1)]])
         if high - low <= 2 or score > 0:
             break
         onsets_s = np.union1d(epochs_s[np.linspace(low, high, _ONSETS).round().astype(int)], [onset_s])
     unseen_s = onset_s - epochs_s[epochs_s < onset_s].max(initial=min(0.0, onset_s - 1))
-    return Rival(score - 2 * np.log(min(FAULTS_PER_S * unseen_s, 0.1)))
+    score -= 2 * np.log(min(FAULTS_PER_S * unseen_s, 0.1))
+    # A receiver has an error model of its own, and a few bad readings are for the gate.
+    if (
+        solution.system.channels["fix_error_column"][channels[0]] != ABSENT
+        or np.sum(epochs_s >= onset_s) < LASTING_EPOCHS
+    ):
+        return Rival(score)
+    nodes_ns, kicks = solution.model.steps.nodes_ns, np.zeros(len(kinds), KICK)
+    kicks["member"], kicks["channel"] = ABSENT, kinds // 8
+    kicks["time_ns"] = nodes_ns[max(np.searchsorted(response.seconds(nodes_ns), onset_s, "right") - 1, 1)]
+    kicks["sigmas"][np.arange(len(kinds)), kinds % 8] = 2 * jumps.scales[best] * pattern.max(axis=0)
+    return Rival(score, kicks)
 
 
 def drag_change(solution: Solution, member: int) -> Rival:
@@ -69,13 +81,13 @@ def drag_change(solution: Solution, member: int) -> Rival:
     score = by_node[best] - 2 * np.log(odds @ np.exp((by_node[best] - by_node) / 2)) if by_node[best] < 0 else np.inf
     sigmas = np.zeros(MU)
     sigmas[CD] = max(change.scales[best], abs(change.coefficients[best, 0]))
-    return Rival(float(score), np.array([(member, steps.nodes_ns[best + 1], sigmas)], KICK))
+    return Rival(float(score), np.array([(member, steps.nodes_ns[best + 1], sigmas, ABSENT)], KICK))
 
 
 def leak(whole: Solution, span: Solution, member: int) -> Rival:
     """The best case for a push far stronger than tuning has found, all through a window that ends in `span`."""
     best = min((_leak(whole, member, sigma_m_s2) for sigma_m_s2 in LEAKS_M_S2), key=lambda rival: rival.score)
-    before = whole.run.deviance(len(whole.run.used) - len(span.run.used))
+    before = whole.run.deviance(int(np.searchsorted(whole.row_times_ns, span.row_times_ns[0])))
     return best._replace(score=best.score - before - span.run.deviance() - 2 * np.log(LEAK_ODDS))
 
 

@@ -10,6 +10,7 @@ from streamod.estimation.square_root import project
 from streamod.estimation.sweep import Sweep, carry_back
 from streamod.estimation.system import ABSENT, PATH_QUANTITY, System
 from streamod.kernels import Floats, Integers, kernel
+from streamod.lanes import add_multiple, combine, inner
 
 
 class Hindsight(NamedTuple):
@@ -74,15 +75,10 @@ def _smooth(model: LinearModel, run: Sweep, offsets: Floats, work: Floats) -> No
             pull[j] = offsets[k + 1, j] - run.predicted_means[k + 1, j]
         for j in range(size - 1, -1, -1):  # divide by the predicted covariance, one triangle at a time
             pull[j] /= after[j, j]
-            for i in range(j):
-                pull[i] -= after[j, i] * pull[j]
+            add_multiple(pull[:j], -pull[j], after[j, :j])
         for j in range(size):
-            total = pull[j]
-            for i in range(j):
-                total -= after[j, i] * pull[i]
-            pull[j] = total / after[j, j]
+            pull[j] = (pull[j] - inner(after[j, :j], pull)) / after[j, j]
         carry_back(pull, model.steps.transitions[k], run.noise.decays[k], other)
         project(before, pull, other)
-        for j in range(size):
-            for i in range(j + 1):
-                offsets[k, i] += before[j, i] * other[j]
+        combine(pull, other, before)
+        add_multiple(offsets[k], 1.0, pull)

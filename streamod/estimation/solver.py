@@ -35,8 +35,16 @@ class Problem(NamedTuple):
     almanac: Almanac
     prior: Prior
     readings: Records
+    used: Flags  # the verdicts to start from
+    owners: Integers  # for each raw reading, its place among `readings`, where dense ones are averaged
     end_ns: int
     linear_m: float  # the position error up to which one linearisation will do
+
+    def used_as_in(self, ending: "Solution") -> Flags:
+        """The verdicts, with those of a solution for the last of the readings."""
+        used, verdicts = self.used.copy(), ending.raw_verdicts
+        used[self.owners[len(self.owners) - len(verdicts) :]] = verdicts
+        return used
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,13 @@ class Solution:
         return np.asarray(np.bincount(self.model.rows.readings, squares, len(self.used)) / self.gates)
 
     @property
+    def raw_verdicts(self) -> Flags:
+        """An average that is left out says nothing against any one of its readings."""
+        return np.asarray(
+            (self.used | (np.bincount(self.problem.owners, minlength=len(self.used)) > 1))[self.problem.owners]
+        )
+
+    @property
     def guide(self) -> Guide:
         return Guide(self.model.steps.nodes_ns[:-1], self.model.steps.references + self.offsets)
 
@@ -102,13 +117,13 @@ class Solution:
         return float(self.run.deviance() + left_out + spell_charge(self.system.spells, self.problem.prior.node_ns))
 
 
-def linearised(problem: Problem, system: System, guide: Guide, used: Flags) -> Solution:
+def linearised(problem: Problem, system: System, guide: Guide, used: Flags | None = None) -> Solution:
     prior = problem.prior
     model = linearise(system, problem.almanac, prior.node_ns, prior.mean, guide, problem.readings, problem.end_ns)
-    return Solution(problem, system, model, used)
+    return Solution(problem, system, model, problem.used if used is None else used)
 
 
-def solve(problem: Problem, system: System, guide: Guide, used: Flags) -> Solution:
+def solve(problem: Problem, system: System, guide: Guide, used: Flags | None = None) -> Solution:
     """Gauss-Newton from `guide`. Raises `PropagationError` if no orbit comes of it; may not have `converged`."""
     return improved(linearised(problem, system, guide, used), tune=False)
 

@@ -51,7 +51,7 @@ def respelled(system: System, model: LinearModel, times_ns: Integers, run: Sweep
     columns = columns[correlated_fix_noises(system)[system.column_noises[columns]]]
     nodes_ns, used, noises = model.steps.nodes_ns, run.used, model.rows.noises
     row_freedoms = (run.variances * found.row_information)[used]
-    row_signals = row_freedoms * np.minimum(found.row_scores**2 / found.row_information, MOST_CHI_SQUARE)[used]
+    row_signals = row_freedoms * np.minimum(_roughness(found, noises)[used], MOST_CHI_SQUARE)
     variances = run.noise.variances[:, columns]
     each_key = np.append(
         nodes_ns[1:, None] // SPELL_NS * _NOISES + system.column_noises[columns],
@@ -70,6 +70,16 @@ def respelled(system: System, model: LinearModel, times_ns: Integers, run: Sweep
     spells = np.zeros(active.sum(), SPELL)
     spells["block"], spells["noise"], spells["factor"] = keys[active] // _NOISES, keys[active] % _NOISES, new[active]
     return np.concatenate([system.spells[system.spells["block"] < nodes_ns[0] // SPELL_NS], spells], dtype=SPELL)
+
+
+def _roughness(found: Disturbances, noises: Integers) -> Floats:
+    """Each row's chi-square, but no more than its steps to its neighbours suggest: an offset is not noise."""
+    order = np.argsort(noises, kind="stable")
+    standardised = (found.row_scores / np.sqrt(found.row_information))[order]
+    steps = np.where(np.diff(noises[order]) == 0, np.diff(standardised) ** 2, 0.0)
+    squares = np.empty(len(order))
+    squares[order] = np.minimum(standardised**2, np.append(steps, 0) + np.append(0, steps))
+    return squares
 
 
 def spell_growth(old: Records, new: Records) -> Floats:

@@ -5,6 +5,7 @@ from math import sqrt
 import numpy as np
 
 from streamod.kernels import Floats, kernel, scratch
+from streamod.lanes import LANES, assign, combine, everywhere, inner, multiply_add, read, write
 from streamod.measurements.records import MAX_COMPONENTS
 
 # The chi-square that one good measurement in 10,000 exceeds, by its number of components.
@@ -20,33 +21,29 @@ def triangular_root(factor: Floats) -> Floats:
 @kernel
 def project(root: Floats, row: Floats, out: Floats) -> float:
     """Set `out` to R times `row`, and return its squared length: the variance of `row` times the state."""
-    total = 0.0
+    squared = 0.0
     for j in range(len(root)):
-        term = 0.0
-        for i in range(j + 1):
-            term += root[j, i] * row[i]
-        out[j] = term
-        total += term * term
-    return total
+        out[j] = inner(root[j, : j + 1], row)
+        squared += out[j] ** 2
+    return squared
 
 
 @kernel
-def absorb(root: Floats, projected: Floats, variance: float, gain: Floats) -> float:
+def absorb(root: Floats, projected: Floats, variance: float, gain: Floats, work: Floats) -> float:
     """Update R for one scalar (Carlson 1973) whose row `project` has seen. Sets the gain; returns its variance."""
+    keeps, mixes = work[0], work[1]
     for j in range(len(root)):
-        gain[j] = 0.0
-        if projected[j] == 0:
-            continue
         grown = variance + projected[j] ** 2
         scale = 1 / sqrt(variance * grown)
-        keep, mix = variance * scale, projected[j] * scale
-        for i in range(j + 1):
-            old = root[j, i]
-            root[j, i] = keep * old - mix * gain[i]
-            gain[i] += projected[j] * old
-        variance = grown
-    for j in range(len(root)):
-        gain[j] /= variance
+        keeps[j], mixes[j], variance = variance * scale, -projected[j] * scale, grown
+    for at in range(0, len(root), LANES):
+        sums = everywhere(0.0)
+        for j in range(at, len(root)):
+            if projected[j] != 0:
+                old = read(root[j], at)
+                write(root[j], at, multiply_add(mixes[j], sums, old * keeps[j]))
+                sums = multiply_add(projected[j], old, sums)
+        write(gain, at, sums * (1 / variance))
     return variance
 
 
@@ -57,9 +54,7 @@ def chi_square(projected: Floats, variances: Floats, innovations: Floats, size: 
     for a in range(size):
         rest = innovations[a]
         for b in range(a + 1):
-            entry = variances[a] if a == b else 0.0
-            for i in range(projected.shape[1]):
-                entry += projected[a, i] * projected[b, i]
+            entry = inner(projected[a], projected[b]) + (variances[a] if a == b else 0.0)
             for k in range(b):
                 entry -= lower[a, k] * lower[b, k]
             if a == b:
@@ -75,60 +70,65 @@ def chi_square(projected: Floats, variances: Floats, innovations: Floats, size: 
 @kernel
 def carry(vector: Floats, transition: Floats, decay: Floats, work: Floats) -> None:
     """Apply a step to a state: the orbit's rows are `transition`, and each parameter fades by its `decay`."""
-    orbit_size, dynamic_size = transition.shape
-    for a in range(orbit_size):
-        total = 0.0
-        for b in range(dynamic_size):
-            total += transition[a, b] * vector[b]
-        work[a] = total
-    for a in range(orbit_size):
-        vector[a] = work[a]
-    for b in range(orbit_size, len(vector)):
-        vector[b] *= decay[b]
+    for a in range(len(transition)):
+        work[a] = inner(transition[a], vector)
+    for j in range(len(vector)):
+        vector[j] = work[j] if j < len(transition) else decay[j] * vector[j]
+
+
+def spreading_room(size: int, dynamic_size: int, shocks: int) -> Floats:
+    return np.zeros((size + dynamic_size + shocks + 6, size))
 
 
 @kernel
 def spread(root: Floats, transition: Floats, decay: Floats, variance: Floats, shocks: Floats, work: Floats) -> None:
-    """Carry R over a step and add its noise. `work` has a row for each column, wide enough for all the noise."""
-    size, orbit_size = len(root), len(transition)
+    """Carry R over a step and add its noise. `work` comes from `spreading_room`."""
+    size, (orbit_size, dynamic_size) = len(root), transition.shape
+    fading, carried, columns = work[0], work[1], work[2 : 2 + dynamic_size]
     for j in range(size):
-        carry(root[j], transition, decay, work[0])
-    # The orbit's rows are no longer triangular: fold them back in along with the noise.
-    width = orbit_size + len(shocks)
+        fading[j] = 0.0 if j < orbit_size else decay[j]
+    for b in range(dynamic_size):
+        for a in range(orbit_size):
+            columns[b, a] = transition[a, b]
     for j in range(size):
-        width += variance[j] > 0
-    at = orbit_size + len(shocks)
-    for i in range(size):
-        for k in range(width):
-            work[i, k] = 0.0
-        for k in range(orbit_size):
-            work[i, k], root[k, i] = root[k, i], 0.0
-        for k in range(len(shocks)):
-            work[i, orbit_size + k] = shocks[k, i]
-        if variance[i] > 0:
-            work[i, at] = sqrt(variance[i])
-            at += 1
+        row = root[j]
+        combine(carried[:orbit_size], row[: min(j + 1, dynamic_size)], columns)
+        for at in range(0, max(j + 1, orbit_size), LANES):
+            write(row, at, multiply_add(read(row, at), read(fading, at), read(carried[:orbit_size], at)))
+    # Fold the noise in from the last column back, and with it the orbit's rows, which are no longer triangular.
+    count = len(shocks)
+    for k in range(count):
+        assign(work[k], 1.0, shocks[k])
     for j in range(size - 1, -1, -1):
-        _reflect(root[j], work, j, width)
+        if j == orbit_size - 1:
+            for k in range(orbit_size):
+                assign(work[count + k], 1.0, root[k])
+                assign(root[k], 0.0, root[k, :0])
+            count += orbit_size
+        if variance[j] > 0:
+            assign(work[count], 0.0, variance[:0])
+            work[count, j] = sqrt(variance[j])
+            count += 1
+        _reflect(root[j], work[:count], j)
 
 
 @kernel
-def _reflect(row: Floats, work: Floats, j: int, width: int) -> None:
-    """A Householder reflection that moves all of `work[j]` into `row[j]`."""
-    pivot, squared = work[j], 0.0
-    for k in range(width):
-        squared += pivot[k] ** 2
+def _reflect(row: Floats, others: Floats, j: int) -> None:
+    """A Householder reflection that moves column j of `others` into `row[j]`; beyond j, they are left as they were."""
+    squared = 0.0
+    for k in range(len(others)):
+        squared += others[k, j] ** 2
     if squared == 0:
         return
     length = sqrt(squared + row[j] ** 2) * (-1.0 if row[j] > 0 else 1.0)
     head = row[j] - length
     scale = 1 / (length * head)
-    for i in range(j):
-        other, overlap = work[i], head * row[i]
-        for k in range(width):
-            overlap += pivot[k] * other[k]
-        overlap *= scale
-        row[i] += overlap * head
-        for k in range(width):
-            other[k] += overlap * pivot[k]
+    for at in range(0, j, LANES):
+        overlap = read(row[:j], at) * head
+        for k in range(len(others)):
+            overlap = multiply_add(others[k, j], read(others[k, :j], at), overlap)
+        overlap = overlap * scale
+        write(row[:j], at, multiply_add(overlap, head, read(row[:j], at)))
+        for k in range(len(others)):
+            write(others[k, :j], at, multiply_add(overlap, others[k, j], read(others[k, :j], at)))
     row[j] = length

@@ -1,12 +1,14 @@
 """The square-root filter run over a linear model, and what can be had from its gains."""
 
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from streamod.estimation.linear import LinearModel, ProcessNoise
-from streamod.estimation.square_root import absorb, carry, project, spread
+from streamod.estimation.square_root import absorb, carry, project, spread, spreading_room
 from streamod.kernels import Flags, Floats, kernel
+from streamod.lanes import LANES, add_multiple, assign, combine, inner, multiply_add, read, write
 
 _DIFFUSE = 1e-6  # a row's noise as a share of its innovation's variance
 
@@ -56,8 +58,8 @@ def sweep(model: LinearModel, noise: ProcessNoise, mean: Floats, root: Floats, v
         np.empty((steps, size, size)),
         np.empty((steps, size, size)),
     )
-    width = model.steps.arrivals.shape[1] + size + np.diff(noise.first_shocks).max()
-    _sweep(model, mean - model.steps.references[0], root.copy(), out, np.empty((size, width)))
+    work = spreading_room(size, model.steps.transitions.shape[2], np.diff(noise.first_shocks).max())
+    _sweep(model, mean - model.steps.references[0], root.copy(), out, work)
     return out
 
 
@@ -81,16 +83,15 @@ def disturbances(model: LinearModel, run: Sweep) -> Disturbances:
         np.empty((steps, size)),
         np.empty((steps, model.steps.paths.shape[1], 3, 3)),
     )
-    _disturbances(model, run, out, np.zeros((size + 1, size)), np.empty((2, size)))
+    _disturbances(model, run, out, np.zeros((size + 1, size)), np.empty((2 + model.steps.arrivals.shape[1], size)))
     return out
 
 
 @kernel
 def _keep(source: Floats, mean: Floats, root: Floats, kept_root: Floats) -> None:
+    assign(mean, 1.0, source)
     for j in range(len(source)):
-        mean[j] = source[j]
-        for i in range(len(source)):
-            kept_root[j, i] = root[j, i]
+        assign(kept_root[j], 1.0, root[j])
 
 
 @kernel
@@ -107,21 +108,16 @@ def _sweep(model: LinearModel, offset: Floats, root: Floats, out: Sweep, work: F
                 offset[j] += carried - steps.references[k, j]
         _keep(offset, out.predicted_means[k], root, out.predicted_roots[k])
         for row in range(steps.first_rows[k], steps.first_rows[k + 1]):
-            design, gain, projected = rows.design[row], out.gains[row], work[0]
-            innovation = rows.residuals[row]
-            for j in range(size):
-                innovation -= design[j] * offset[j]
+            design, gain, projected = rows.design[row], out.gains[row], work[2]
+            innovation = rows.residuals[row] - inner(design, offset)
             total = out.variances[row] + project(root, design, projected)
             out.innovations[row], out.innovation_variances[row] = innovation, total
             if out.used[row]:
-                absorb(root, projected, out.variances[row], gain)
-                for j in range(size):
-                    offset[j] += gain[j] * innovation
+                absorb(root, projected, out.variances[row], gain, work)
+                add_multiple(offset, innovation, gain)
             else:
-                for j in range(size):
-                    gain[j] = 0.0
-                    for i in range(j + 1):
-                        gain[i] += root[j, i] * projected[j] / total
+                combine(gain, projected, root)
+                assign(gain, 1 / total, gain)
         _keep(offset, out.filtered_means[k], root, out.filtered_roots[k])
 
 
@@ -133,51 +129,35 @@ def _whiten(model: LinearModel, run: Sweep, columns: Floats, work: Floats) -> No
     for k in range(len(steps.references)):
         for row in range(steps.first_rows[k], steps.first_rows[k + 1]):
             line = columns[row]
-            for c in range(count):
-                if not run.used[row]:
-                    line[c] = 0.0
-                started |= line[c] != 0
-            if not (started and run.used[row]):
+            if not run.used[row]:
+                assign(line, 0.0, line[:0])
                 continue
-            for j in range(size):
-                _add_multiple(line, -model.rows.design[row, j], means[j])
-            for j in range(size):
-                _add_multiple(means[j], run.gains[row, j], line)
-            _scale(line, run.innovation_variances[row] ** -0.5)
+            started = started or inner(line, line) > 0
+            for at in range(0, count if started else 0, LANES):
+                innovations = read(line, at)
+                for j in range(size):
+                    innovations = multiply_add(-model.rows.design[row, j], read(means[j], at), innovations)
+                for j in range(size):
+                    write(means[j], at, multiply_add(run.gains[row, j], innovations, read(means[j], at)))
+                write(line, at, innovations * (1 / sqrt(run.innovation_variances[row])))
         if started:
             for a in range(len(moved)):
-                _scale(moved[a], 0.0)
-                for b in range(steps.transitions.shape[2]):
-                    _add_multiple(moved[a], steps.transitions[k, a, b], means[b])
+                combine(moved[a], steps.transitions[k, a], means)
             for j in range(size):
-                _scale(means[j], 0.0 if j < len(moved) else run.noise.decays[k, j])
                 if j < len(moved):
-                    _add_multiple(means[j], 1.0, moved[j])
-
-
-@kernel
-def _add_multiple(total: Floats, factor: float, term: Floats) -> None:
-    if factor != 0:
-        for k in range(len(total)):
-            total[k] += factor * term[k]
-
-
-@kernel
-def _scale(vector: Floats, factor: float) -> None:
-    for k in range(len(vector)):
-        vector[k] *= factor
+                    assign(means[j], 1.0, moved[j])
+                elif run.noise.decays[k, j] != 1:
+                    assign(means[j], run.noise.decays[k, j], means[j])
 
 
 @kernel
 def carry_back(vector: Floats, transition: Floats, decay: Floats, work: Floats) -> None:
     """Apply the transpose of a step."""
-    for j in range(len(vector)):
-        work[j] = 0.0 if j < len(transition) else decay[j] * vector[j]
-    for a in range(len(transition)):
-        for b in range(transition.shape[1]):
-            work[b] += transition[a, b] * vector[a]
-    for j in range(len(vector)):
-        vector[j] = work[j]
+    combine(work, vector[: len(transition)], transition)
+    for j in range(len(transition)):
+        vector[j] = 0.0
+    for at in range(0, len(vector), LANES):
+        write(vector, at, multiply_add(read(vector, at), read(decay, at), read(work, at)))
 
 
 @kernel
@@ -193,21 +173,17 @@ def _disturbances(model: LinearModel, run: Sweep, out: Disturbances, adjoint: Fl
                     out.velocity_information[k, member, a, b] = information[6 * member + 3 + a, 6 * member + 3 + b]
         for j in range(size + 1):
             carry_back(adjoint[j], steps.transitions[k], run.noise.decays[k], work[1])
+        orbit_rows = work[2:]
+        for a in range(len(orbit_rows)):
+            assign(orbit_rows[a], 1.0, information[a])
         for j in range(size):
-            for i in range(j):
-                information[j, i], information[i, j] = information[i, j], information[j, i]
-        for j in range(size):
-            carry_back(information[j], steps.transitions[k], run.noise.decays[k], work[1])
+            assign(information[j], 0.0 if j < len(orbit_rows) else run.noise.decays[k, j], information[j])
+            for a in range(len(orbit_rows) if j < steps.transitions.shape[2] else 0):
+                add_multiple(information[j], steps.transitions[k, a, j], orbit_rows[a])
         for row in range(steps.first_rows[k + 1] - 1, steps.first_rows[k] - 1, -1):
             design, gain, weight = model.rows.design[row], run.gains[row], 1 / run.innovation_variances[row]
-            explained, later = 0.0, 0.0
-            for j in range(size):
-                total = 0.0
-                for i in range(size):
-                    total += information[j, i] * gain[i]
-                weighted[j] = total
-                explained += gain[j] * score[j]
-                later += gain[j] * total
+            combine(weighted, gain, information)
+            explained, later = inner(gain, score), inner(gain, weighted)
             row_score = run.innovations[row] * weight - explained
             if not run.used[row]:  # put as if it were used, so that score / information is its smoothed residual
                 variance = max((weight - later) / weight**2, run.variances[row])
@@ -216,9 +192,10 @@ def _disturbances(model: LinearModel, run: Sweep, out: Disturbances, adjoint: Fl
                 out.row_scores[row], out.row_information[row] = row_score / (weight * variance), 1 / variance
                 continue
             out.row_scores[row], out.row_information[row] = row_score, weight + max(later, 0.0)
-            for j in range(size):
-                score[j] += design[j] * row_score
-                weighted[j] -= 0.5 * (weight + later) * design[j]
-            for j in range(size):
-                for i in range(size):
-                    information[j, i] -= design[j] * weighted[i] + weighted[j] * design[i]
+            add_multiple(score, row_score, design)
+            add_multiple(weighted, -0.5 * (weight + later), design)
+            for at in range(0, size, LANES):
+                designs, weights = read(design, at), read(weighted, at)
+                for j in range(size):
+                    lessened = multiply_add(-design[j], weights, read(information[j], at))
+                    write(information[j], at, multiply_add(-weighted[j], designs, lessened))

@@ -53,8 +53,8 @@ CHANNEL = np.dtype(
 )
 """One sensor watching one member."""
 
-KICK = np.dtype([("member", "i8"), ("time_ns", "i8"), ("sigmas", "f8", MU)], align=True)
-"""One direction in which a member's own columns become uncertain at an instant."""
+KICK = np.dtype([("member", "i8"), ("time_ns", "i8"), ("sigmas", "f8", MU), ("channel", "i8")], align=True)
+"""One direction in which a member's own columns, or else a channel's biases, become uncertain at an instant."""
 
 WANDER = np.dtype([("member", "i8"), ("start_ns", "i8"), ("end_ns", "i8"), ("roots_rtn", "f8", (3, 3))], align=True)
 """A span of thrust. The member's push holds the thrust's error, walks along these rows per root second, then ends."""
@@ -132,8 +132,13 @@ def step_noise(system: System, start_ns: int, end_ns: int, decay: Floats, varian
     for kick in system.kicks:
         if start_ns < kick.time_ns <= end_ns:
             _clear(shocks[count])
-            for k in range(MU):
-                shocks[count, system.own_columns[kick.member, k]] = kick.sigmas[k]
+            if kick.member != ABSENT:
+                for k in range(MU):
+                    shocks[count, system.own_columns[kick.member, k]] = kick.sigmas[k]
+            else:
+                channel = system.channels[kick.channel]
+                for k in range(channel.size):
+                    shocks[count, channel.bias_columns[k]] = kick.sigmas[k]
             count += 1
     return count
 

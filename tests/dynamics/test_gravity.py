@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bench.orekit_bridge import start_orekit
-from streamod.dynamics.gravity import MAX_DEGREE, degree_needed, field_table, harmonics
+from streamod.dynamics.gravity import MAX_DEGREE, degree_needed, egm2008, field_table, harmonics
 from streamod.earth.constants import EARTH_MU_M3_S2
 from tests.physics import START_NS, directions, worst
 
@@ -32,7 +32,7 @@ def test_the_poles_are_like_anywhere_else(z_m):
 
 def test_the_coefficients_are_those_of_egm2008():
     """Orekit is given the same file, so it cannot vouch for them."""
-    cosine, sine = field_table()[:, 0], field_table()[:, 1]
+    cosine, sine = egm2008()
     published = [-0.484165143790815e-3, 0.243938357328313e-5, -0.140027370385934e-5, 0.957161207093473e-6]
     np.testing.assert_allclose([cosine[2, 0], cosine[2, 2], sine[2, 2], cosine[3, 0]], published, rtol=1e-14)
     n = np.arange(3, MAX_DEGREE + 1)

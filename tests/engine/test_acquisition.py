@@ -45,7 +45,7 @@ def test_cold_start(name, spoiled):
 
 @pytest.mark.parametrize(("sensors", "hours"), [(fixes(), 2), (radar(), 12)], ids=["fixes", "stations"])
 def test_a_lost_track_starts_again(sensors, hours):
-    first, second = (simulate(satellite(node_deg=node_deg), sensors, hours) for node_deg in (40.0, 75.0))
+    first, second = (simulate(satellite(perigee_km=km, node_deg=km / 9), sensors, hours) for km in (800.0, 1100.0))
     swap = first.time(1800.0 * hours)
     run = Run(
         second, [m for m in first.measurements if m.time < swap] + [m for m in second.measurements if m.time >= swap]
@@ -56,9 +56,10 @@ def test_a_lost_track_starts_again(sensors, hours):
     assert not run.standing()
 
 
-def test_a_first_guess_far_outside_its_sigma_is_given_up():
-    simulation = simulate(satellite(first_guess_sigma_m=10.0), radar(), 6)
-    wrong_m = np.add(simulation.tables["objects"]["SAT"]["initial"]["position_m"], [0, 0, 3e5]).tolist()
+@pytest.mark.parametrize(("sensors", "error_m"), [(radar(), 3e5), (radar(("range", "range_rate")), 2e3)])
+def test_a_first_guess_far_outside_its_sigma_is_given_up(sensors, error_m):
+    simulation = simulate(satellite(first_guess_sigma_m=10.0), sensors, 6)
+    wrong_m = np.add(simulation.tables["objects"]["SAT"]["initial"]["position_m"], [0, 0, error_m]).tolist()
     run = Run(simulation, config=configured(simulation, objects={"SAT": {"initial": {"position_m": wrong_m}}}))
     assert run.errors()[0][-1] < 10
     assert not run.standing()

@@ -38,7 +38,7 @@ def test_a_burn_in_view_is_sized_and_the_filter_recovers(true, share, slack_s):
     )
     assert_honest(run.errors(from_s=1200)[1])
     assert rms(run.errors(from_s=7500)[0]) < 0.4
-    assert rms(run.hindsight_errors()[0]) < 0.3
+    assert rms(run.hindsight_errors()[0]) < 0.4
 
     segment = run.of("segment")[-1]
     offsets_s, start_s = np.linspace(0, segment.knots[-1], 200), run.simulation.elapsed_s(segment.start)

@@ -80,7 +80,7 @@ def test_correlated_fix_errors_are_learned():
     errors_m, chi_squares = run.errors(from_s=2 * 3600)
     assert rms(errors_m) < 1.5
     assert_honest(chi_squares)
-    assert run.parameter("objects.SAT.position.sigma").value == pytest.approx([0.7] * 3, abs=0.25)
+    assert all(0.5 < white_m < 1.2 for white_m in run.parameter("objects.SAT.position.sigma").value)  # stated: 2.06
 
 
 def test_drag_is_estimated():

@@ -7,7 +7,7 @@ from filterpy.kalman import KalmanFilter, rts_smoother
 from streamod import Engine
 from streamod.estimation.smoother import smoothed_covariances
 from streamod.estimation.solver import linearised
-from streamod.estimation.square_root import absorb, chi_square, project, spread, triangular_root
+from streamod.estimation.square_root import absorb, chi_square, project, spread, spreading_room, triangular_root
 from streamod.estimation.sweep import whiten
 from tests.engine.missions import burn, fixes, satellite, simulate
 
@@ -21,7 +21,7 @@ def solution():
     engine.feed(simulation.measurements)
     window = engine._tracks["SAT"].tracker.window
     anchor = window.checkpoints[0]
-    used = window.used(anchor)
+    used = window.problem(anchor).used
     used[[7, 30]] = False
     assert len(window.system.kicks)
     return linearised(window.problem(anchor), window.system, window.guide, used)
@@ -110,7 +110,7 @@ def test_square_root_steps_match_the_covariance_form(seed):
     variance, shocks = random.random(size).round(1), random.normal(size=(seed % 3, size))
     dense = np.diag(decay)
     dense[:6] = np.pad(transition, ((0, 0), (0, size - 8)))
-    spread(root, transition, decay, variance, shocks, np.empty((size, size + 9)))
+    spread(root, transition, decay, variance, shocks, spreading_room(size, 8, len(shocks)))
     covariance = dense @ covariance @ dense.T + np.diag(variance) + shocks.T @ shocks
     assert not np.triu(root, 1).any()
     assert root.T @ root == pytest.approx(covariance, abs=1e-9)
@@ -123,6 +123,6 @@ def test_square_root_steps_match_the_covariance_form(seed):
         innovations @ np.linalg.solve(total, innovations)
     )
     gain = np.empty(size)
-    assert absorb(root, projected[0], 0.5, gain) == pytest.approx(total[0, 0])
+    assert absorb(root, projected[0], 0.5, gain, np.empty((2, size))) == pytest.approx(total[0, 0])
     assert gain == pytest.approx(covariance @ rows[0] / total[0, 0])
     assert root.T @ root == pytest.approx(covariance - total[0, 0] * np.outer(gain, gain), abs=1e-9)
