@@ -163,7 +163,7 @@ class SplineTracker:
 
         def path(times_ns: Integers) -> Floats:
             shares = np.maximum(times_ns - last.knots.end_ns, 0) / max(newest_ns - last.knots.end_ns, 1)
-            return last.positions_m(np.minimum(times_ns, last.knots.end_ns)) + np.outer(shares, onward_m)
+            return np.asarray(last.positions_m(np.minimum(times_ns, last.knots.end_ns)) + np.outer(shares, onward_m))
 
         return path
 

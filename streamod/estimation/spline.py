@@ -41,12 +41,22 @@ class Knots(NamedTuple):
     def grid_ns(self, per_span: int) -> Integers:
         return self.times_ns(np.arange(per_span * self.spans + 1) / per_span)
 
+    def within(self, intervals_ns: Integers) -> Integers:
+        """The knots whose spans on both sides lie within one of some intervals [interval, start and end]."""
+        edges_ns, (starts_ns, ends_ns) = np.pad(self.grid_ns(1), 1, "edge")[:, None], intervals_ns.T
+        return np.flatnonzero(((edges_ns[:-2] >= starts_ns) & (edges_ns[2:] <= ends_ns)).any(axis=1))
+
 
 class Design(NamedTuple):
     """The linear map from a spline's coefficients to the motion at some times."""
 
     spans: Integers  # also the first coefficient that acts
     matrices: Floats  # [time, GCRF position, velocity and acceleration, coefficient and axis]
+
+    @property
+    def by_shift(self) -> Floats:
+        """[time, 6, 3]: the GCRF state by a constant shift along the spline's axes, since the bases sum to one."""
+        return np.asarray(self.matrices[:, :6].reshape(-1, 6, ORDER, 3).sum(axis=2))
 
     def motions(self, coefficients_m: Floats) -> Floats:
         acting_m = coefficients_m[self.spans[:, None] + np.arange(ORDER)].reshape(-1, 3 * ORDER, 1)
@@ -64,6 +74,21 @@ def design(sky: Sky, knots: Knots, times_ns: Integers) -> Design:
     matrices = np.zeros((len(times_ns), 9, 3 * ORDER))
     _fill_matrices(sky, knots.frame, np.array(times_ns), bases, matrices)
     return Design(spans, matrices)
+
+
+def truncation_covariances(knots: Knots, at: Design, coefficients_m: Floats) -> Floats:
+    """[time, 6, 6]: what cubic pieces cannot follow, and no number of measurements would mend.
+
+    Between knots an interpolating spline errs by u²(1 - u)²/24 of h⁴ times the fourth derivative, for which the
+    coefficients' fourth difference stands. These are the mean squares of that error and of its rate.
+    """
+    covariances = np.zeros((len(at.spans), 6, 6))
+    if knots.spans > 1:
+        differences_m = np.diff(coefficients_m, ORDER, axis=0)[np.minimum(at.spans, knots.spans - 2)]
+        errors_m = at.by_shift[:, :3] @ differences_m[..., None] / 24
+        covariances[:, :3, :3] = errors_m @ errors_m.mT / 630
+        covariances[:, 3:, 3:] = errors_m @ errors_m.mT * 2 / 105 / knots.spacing_s**2
+    return covariances
 
 
 @kernel

@@ -37,7 +37,7 @@ class Covariance(NamedTuple):
     def blocks(self, first: Integers, width: int) -> Floats:
         """[first, width, width]: among the unknowns from each `first` coefficient on."""
         i, j = np.indices((width, width))
-        return self.band[3 * first[:, None, None] + np.minimum(i, j), abs(i - j)]
+        return np.asarray(self.band[3 * first[:, None, None] + np.minimum(i, j), abs(i - j)])
 
     def variances(self, rows: Rows) -> Floats:
         """Of each row's left side."""

@@ -1,7 +1,7 @@
 """What is known of a spline besides the measurements: that it obeys the forces, or merely that it is smooth.
 
 Song et al. (2014, eq. 21) equate acceleration and force at instants. A cubic's acceleration is off there by h²/12 of
-the fourth derivative, which bends a low orbit by hundreds of metres. Here their means are equated instead, weighted by
+the fourth derivative, which bends a low orbit by tens of metres. Here their means are equated instead, weighted by
 a triangle over the two spans around each knot: the spline that interpolates the true orbit satisfies that.
 """
 
@@ -49,7 +49,7 @@ class Forces(NamedTuple):
         motions = at.motions(coefficients_m)
         pulls_m_s2, gradients = np.zeros((len(times_ns), 3)), np.zeros((len(times_ns), 3, 3))
         _accelerations(self.body, field_table(), sky, times_ns, motions, pulls_m_s2, gradients)
-        # The paper holds the force fixed in each iteration, which diverges on an arc of much over half a revolution.
+        # The paper holds the force fixed in each iteration. Its gradient matters on all but short arcs.
         partials = (at.matrices[:, 6:] - gradients @ at.matrices[:, :3]).reshape(knots.spans, -1, 3, 3 * ORDER)
         misses_m_s2 = (pulls_m_s2 - motions[:, 6:]).reshape(knots.spans, -1, 3)
         band, residuals = np.zeros((knots.spans + 1, 3, BAND)), np.zeros((knots.spans + 1, 3))
@@ -58,16 +58,10 @@ class Forces(NamedTuple):
         band[1:, :, :-3] += np.tensordot(_RISING, partials, (0, 1))
         residuals[:-1] += _FALLING @ misses_m_s2
         residuals[1:] += _RISING @ misses_m_s2
-        held = self.held_knots(knots)
+        held = knots.within(self.intervals_ns)
         first, weight = np.repeat(np.maximum(held - 1, 0), 3), sqrt(knots.spacing_s / AVERAGING_S) / self.sigma_m_s2
         border = np.zeros((len(first), 0))
         return Rows(first, weight * band[held].reshape(-1, BAND), border, weight * residuals[held].ravel())
-
-    def held_knots(self, knots: Knots) -> Integers:
-        """Those whose spans on both sides lie within one interval."""
-        edges_ns = np.pad(knots.grid_ns(1), 1, "edge")[:, None]
-        starts_ns, ends_ns = self.intervals_ns.T
-        return np.flatnonzero(((edges_ns[:-2] >= starts_ns) & (edges_ns[2:] <= ends_ns)).any(axis=1))
 
 
 class Smoothness(NamedTuple):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamod.earth.frames import ITRF, from_gcrf
+from streamod.earth.frames import ITRF
 from streamod.earth.sky import Sky
-from streamod.estimation.spline import Design
+from streamod.earth.time import SECOND_NS
+from streamod.estimation.spline import Design, Knots, design
 from streamod.estimation.spline_band import Rows
 from streamod.estimation.system import ABSENT
 from streamod.kernels import Flags, Floats, Integers, Records
@@ -34,7 +35,7 @@ class Tracking(NamedTuple):
 
     @property
     def channels(self) -> Records:
-        return self.sensors.channels[self.readings["channel"]]
+        return np.asarray(self.sensors.channels[self.readings["channel"]])
 
     @property
     def components(self) -> Flags:
@@ -51,20 +52,25 @@ class Tracking(NamedTuple):
         residuals = self.readings["value"][row] - predicted["value"][row] - channels["bias"][row] - border @ offsets
         wraps = (component == 0) & (kinds[reading] >= AZEL) & (kinds[reading] <= BEARING)
         residuals[wraps] = (residuals[wraps] + np.pi) % (2 * np.pi) - np.pi
-        for k, key in enumerate(("by_observer", "by_second_observer")):
-            for index in np.flatnonzero(channels["site_columns"][reading, k] != ABSENT):
-                own, place = (
-                    reading[index],
-                    np.searchsorted(sensors.columns, channels["site_columns"][reading[index], k]),
-                )
-                by_itrf = np.linalg.inv(from_gcrf(self.sky, self.readings["time_ns"][own], ITRF))[:, :3]
-                border[index, place : place + 3] = predicted[key][own, component[index]] @ by_itrf
+        if (channels["site_columns"] != ABSENT).any():
+            border += self._by_sites(predicted, channels["site_columns"])[row]
         sigmas = self.readings["sigma"][row]
         if self.observer_covariances is not None:
             by_observer = predicted["by_observer"]
             sigmas = np.sqrt(sigmas**2 + np.sum(by_observer @ self.observer_covariances * by_observer, axis=2)[row])
         band = (predicted["by_target"] @ at.matrices[:, :6])[row]
         return Rows(at.spans[reading], band, border * sensors.sigmas, residuals).weighted(1 / sigmas), sigmas
+
+    def _by_sites(self, predicted: Records, site_columns: Integers) -> Floats:
+        """[reading, component, parameter]: the partials by the stations' ITRF positions."""
+        times_ns = self.readings["time_ns"]
+        by_itrf = design(self.sky, Knots(times_ns[0], times_ns[-1] + SECOND_NS, 1, ITRF), times_ns).by_shift
+        partials = np.zeros((len(times_ns), MAX_COMPONENTS, len(self.sensors.columns)))
+        for columns, key in zip(site_columns.T, ("by_observer", "by_second_observer"), strict=True):
+            for column in np.unique(columns[columns != ABSENT]):
+                own, place = columns == column, np.searchsorted(self.sensors.columns, column)
+                partials[own, :, place : place + 3] = predicted[key][own] @ by_itrf[own]
+        return partials
 
     def _moved_sites(self, offsets: Floats) -> Records:
         sensors, sites = self.sensors, self.sensors.sites.copy()

@@ -40,8 +40,7 @@ def _score(solution: SplineSolution) -> float:
     least_variance = 1e-6  # noiseless data would otherwise call for ever more knots
     variance = max(float(np.median(squares)), least_variance)
     for _ in range(20):
-        variance = max(
-            np.mean((STUDENT_DEGREES + 1) * squares / (STUDENT_DEGREES + squares / variance)), least_variance
-        )
+        weights = (STUDENT_DEGREES + 1) / (STUDENT_DEGREES + squares / variance)
+        variance = max(float(weights @ squares) / count, least_variance)
     misfit = (STUDENT_DEGREES + 1) * np.log1p(squares / (STUDENT_DEGREES * variance)).sum() + count * np.log(variance)
     return float(misfit + 2 * freedom * count / spare)

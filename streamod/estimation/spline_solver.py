@@ -8,7 +8,7 @@ import numpy as np
 
 from streamod.earth.constants import EARTH_RADIUS_M
 from streamod.earth.sky import Sky
-from streamod.estimation.spline import ORDER, Knots, design
+from streamod.estimation.spline import ORDER, Knots, design, truncation_covariances
 from streamod.estimation.spline_band import Covariance, Factor, Rows
 from streamod.estimation.spline_constraints import Forces, Smoothness
 from streamod.estimation.spline_readings import Tracking
@@ -73,7 +73,8 @@ class SplineSolution:
         """In GCRF, with their covariances."""
         at = design(self.tracking.sky, self.knots, times_ns)
         covariances = at.matrices[:, :6] @ self.formal.blocks(at.spans, 3 * ORDER) @ at.matrices[:, :6].mT
-        return at.motions(self.coefficients_m)[:, :6], self.variance_factor * covariances
+        truncation = truncation_covariances(self.knots, at, self.coefficients_m)
+        return at.motions(self.coefficients_m)[:, :6], self.variance_factor * covariances + truncation
 
     def undetermined_ns(self) -> list[tuple[int, int]]:
         """The intervals in which the position is not known."""

@@ -62,7 +62,7 @@ def _pointing(tracking: Tracking) -> Integers:
 
 
 def _spread(indices: Integers, count: int) -> Integers:
-    return indices[np.unique(np.linspace(0, len(indices) - 1, count).round().astype(int))]
+    return np.unique(indices[np.linspace(0, len(indices) - 1, count).round().astype(int)])
 
 
 def _overhead_m(tracking: Tracking, index: int) -> Floats:

@@ -30,8 +30,8 @@ log = logging.getLogger(__name__)
 # A lasting error of 1e-6 m/s², as of drag on a low orbit, does in one revolution what this does minute by minute.
 SOFT_M_S2 = 1e-5
 MOST_COEFFICIENTS = 200_000
-# The search for a size begins with knots that follow a free orbit to this: with forces, a share of the data's precision.
-COARSE_ERROR_M, CONSTRAINED_ERROR_SHARE = 1000.0, 0.1
+# The search for a size begins with knots that follow a free orbit to this, or with forces to a share of a sigma.
+COARSE_ERROR_M, CONSTRAINED_ERROR_SHARE = 1000.0, 0.01
 POOR_FIT_SIGMAS, POOR_FIT_REJECTED_SHARE = 2.0, 0.1
 _GAPS_NAMED = 3
 
@@ -163,7 +163,7 @@ def _check(solution: SplineSolution, layout: SplineLayout, options: SplineOption
         )
     if not solution.converged:
         raise FitError(f"{spline} did not converge: the measurements disagree with one another or with the constraints")
-    if options.constrain and not len(Forces(None, np.array(options.intervals_ns(clock)), 0.0).held_knots(knots)):
+    if options.constrain and not len(knots.within(np.array(options.intervals_ns(clock)))):
         log.warning("%s is not constrained: no interval holds two of its %.0f s spans", spline, knots.spacing_s)
     excess, rejected = solution.variance_factor**0.5, 1 - solution.used.mean()
     if excess > POOR_FIT_SIGMAS or rejected > POOR_FIT_REJECTED_SHARE:
