@@ -140,6 +140,10 @@ def fit(
         Literal["none", "kernel", "fourier", "auto"] | None,
         Option(help="dynamic: how systematic error is estimated. [default: auto]"),
     ] = None,
+    kernel: Annotated[
+        Literal["nadaraya-watson", "gasser-muller"] | None,
+        Option(help="dynamic: the kernel estimator. [default: nadaraya-watson]"),
+    ] = None,
     consider: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="dynamic: count this parameter's error, but do not estimate it. May be repeated."),
@@ -161,6 +165,7 @@ def fit(
             "--srp-span": ("srp_span_s", srp_span),
             "--stm": ("stm", stm),
             "--compensate": ("compensate", compensate),
+            "--kernel": ("kernel", kernel),
             "--consider": ("consider", tuple(consider) if consider else None),
         },
     }
