@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,18 +61,20 @@ def compensations(figures: Path) -> str:
 
 
 def combination() -> str:
-    found: dict[tuple[str, str], list[Errors]] = {}
-    for seed in SEEDS:
-        simulation = Simulation(surveillance(seed, wobbling=False))
+    found: dict[tuple[str, ...], list[Errors]] = {}
+    for range_sigma_m, seed in product((10, 1000), SEEDS):
+        simulation = Simulation(surveillance(seed, wobbling=False, range_sigma_m=range_sigma_m))
         tables = simulation.tables | {"forces": {"gravity_degree": 50}}  # the same in both stages of the separate fit
         alone = {name: _fit(tables, [m for m in simulation.measurements if m.object == name]) for name in CAMERAS}
         alone[TARGET] = _with_cameras_held(tables, [m for m in simulation.measurements if m.object == TARGET], alone)
         together = _fit(tables, simulation.measurements)
         for name in (TARGET, *CAMERAS):
-            found.setdefault((name, "separate"), []).append(_errors(simulation, alone[name], name))
-            found.setdefault((name, "combined"), []).append(_errors(simulation, together, name))
+            for label, fit in (("separate", alone[name]), ("combined", together)):
+                key = str(range_sigma_m), "target" if name == TARGET else "cameras", label
+                found.setdefault(key, []).append(_errors(simulation, fit, name))
     rows = [[*labels, *_cells(runs)] for labels, runs in found.items()]
-    return _table("Separate against combined, with steady cameras", ["object", "fit", *ERROR_HEADINGS], rows)
+    headings = ["range sigma (m)", "orbit of", "fit", *ERROR_HEADINGS]
+    return _table("Separate against combined, with steady cameras", headings, rows)
 
 
 def smoothings(figures: Path) -> str:

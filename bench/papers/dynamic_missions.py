@@ -14,7 +14,7 @@ STATIONS = {
 }
 
 
-def surveillance(seed: int, wobbling: bool) -> Scenario:
+def surveillance(seed: int, wobbling: bool, range_sigma_m: float = 10) -> Scenario:
     """Two sun-synchronous cameras watch a low satellite for a day, while six stations range the cameras."""
     camera = {"perigee_km": 900.0, "inclination_deg": 99.0, "mass_kg": 2700.0, "area_m2": 12.0}
     satellites = {
@@ -22,7 +22,7 @@ def surveillance(seed: int, wobbling: bool) -> Scenario:
         "SBV1": Satellite(**camera, node_deg=20, true_anomaly_deg=10, first_guess_sigma_m=200),
         "SBV2": Satellite(**camera, node_deg=110, true_anomaly_deg=50, first_guess_sigma_m=200),
     }
-    sensors = [Sensor(type="range", sigma=10, every_s=30, observers=tuple(STATIONS), objects=CAMERAS)]
+    sensors = [Sensor(type="range", sigma=range_sigma_m, every_s=30, observers=tuple(STATIONS), objects=CAMERAS)]
     for name, slow_s, fast_s in zip(CAMERAS, (2500, 1900), (410, 530), strict=True):
         wobbles = Wobble(slow_s, 20 * ARCSECOND_DEG), Wobble(fast_s, 10 * ARCSECOND_DEG)
         sensors.append(

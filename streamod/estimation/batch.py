@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
+from scipy.signal import correlate
 
 from streamod.estimation.square_root import GATE
 from streamod.kernels import Flags, Floats, Integers
@@ -17,7 +18,8 @@ from streamod.kernels import Flags, Floats, Integers
 FIXED = -1
 MEDIAN_CHI_SQUARE = 0.455
 SENSOR_WEIGHT, FAMILY_WEIGHT = 3.0, 0.5  # how many degrees of freedom a stated variance is worth
-SETTLED_LOG_VARIANCE, MOST_ROUNDS = 0.05, 25
+SETTLED_SENSOR, SETTLED_FAMILY = 0.05, 0.25  # changes in the logarithm of a variance
+MOST_ROUNDS = 25
 
 
 class Equations(NamedTuple):
@@ -149,8 +151,9 @@ class Adjustment:
         ratios = np.ones(len(self.sensor_factors))
         for sensor in np.unique(self.equations.sensors[self.used_rows]):
             own = self.unexplained[np.flatnonzero((self.equations.sensors == sensor) & self.used_rows)]
-            correlation = max(float(own[1:] @ own[:-1]) / max(float(own @ own), 1e-30) - 2 / np.sqrt(len(own)), 0.0)
-            ratios[sensor] = (1 + correlation) / (1 - correlation)
+            products = correlate(own, own, method="fft")[len(own) - 1 :]
+            correlations = products[1:] / max(products[0], 1e-30) - 2 / np.sqrt(len(own))
+            ratios[sensor] += 2 * correlations[np.logical_and.accumulate(correlations > 0)].sum()
         return ratios
 
     @cached_property
@@ -164,8 +167,11 @@ class Adjustment:
             used = current._verdicts()
             sensors = current._sensor_factors(used)
             families = current._family_factors()
-            growth = np.log(np.append(sensors / current.sensor_factors, families / current.family_factors))
-            if np.array_equal(used, current.used) and np.abs(growth).max() < SETTLED_LOG_VARIANCE:
+            if (
+                np.array_equal(used, current.used)
+                and np.abs(np.log(sensors / current.sensor_factors)).max() < SETTLED_SENSOR
+                and np.abs(np.log(families / current.family_factors)).max() < SETTLED_FAMILY
+            ):
                 break
             current = replace(current, sensor_factors=sensors, family_factors=families, used=used)
         return current

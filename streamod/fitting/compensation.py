@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import log, pi
+from math import ceil, log, pi
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -12,11 +12,12 @@ from streamod.estimation.semiparametric import Kernel, Smooth, smooth
 from streamod.fitting.force_terms import push_columns, spline_push, steady_push
 from streamod.fitting.orbit_fit import OrbitFit
 from streamod.fitting.terms import OrbitError, SensorError, Series, Spans, Term, Wave, constant
-from streamod.kernels import Floats
+from streamod.kernels import Flags, Floats, Integers
 
 Remedy = Callable[[OrbitFit], OrbitFit]
 
 MOST_WAVES, MOST_ROUNDS, MOST_SPANS, MOST_TRIALS = 4, 6, 100, 240
+MOST_SEARCHED_READINGS = 2000
 PLAIN_EVIDENCE = 2 * log(1000)  # in deviance: odds of a thousand to one
 SPANS_PER_REVOLUTION = 4
 FASTEST_FORCE_PER_REVOLUTION = 4  # a faster force hardly moves an orbit
@@ -29,6 +30,24 @@ def with_best_remedies(fit: OrbitFit, remedies: list[Remedy]) -> OrbitFit:
 
     They compete because each can mimic another in part: free accelerations will chase a camera's wobble.
     """
+    readings, used = fit.linear.readings, fit.adjustment.used
+    if not (picks := _thinned(readings["channel"])).all():
+        thin = fit.on(readings[picks], used[picks])
+        found = _remedied(thin, remedies)
+        return fit if found is thin else found.on(readings, used).converged()
+    return _remedied(fit, remedies)
+
+
+def _thinned(channels: Integers) -> Flags:
+    """Enough of each sensor's readings, evenly spread, to show its errors: the search tries hundreds of fits."""
+    picks = np.zeros(len(channels), bool)
+    for channel in np.unique(channels):
+        own = np.flatnonzero(channels == channel)
+        picks[own[:: ceil(len(own) / MOST_SEARCHED_READINGS)]] = picks[own[-1]] = True
+    return picks
+
+
+def _remedied(fit: OrbitFit, remedies: list[Remedy]) -> OrbitFit:
     for _ in range(MOST_ROUNDS):
         best = min((remedy(fit) for remedy in remedies), key=_cost)
         if not _plainly_better(best, fit):
@@ -94,7 +113,6 @@ def two_stage(fit: OrbitFit, kernel: Kernel) -> OrbitFit:
     first, systematic = fit.changed(means).converged(), np.zeros(len(residuals))
     for source, found in _smooths(first, kernel).items():
         systematic[(first.linear.chain.rows.noises == source) & first.adjustment.used_rows] = found.values
-    # The smooth cannot see what the orbit has absorbed, so the first stage's variances are the honest ones.
     return replace(first.changed(), systematic=systematic, reweigh=False).converged()
 
 
@@ -111,13 +129,11 @@ def waves(fit: OrbitFit) -> dict[Term, Wave]:
 
 def _cost(fit: OrbitFit) -> float:
     """The deviance, and the price of having picked each wave's frequency out of all that the arc resolves."""
-    return fit.adjustment.deviance + len(waves(fit)) * 2 * log(len(fit.used))
+    return fit.deviance + len(waves(fit)) * 2 * log(len(fit.used))
 
 
 def _plainly_better(richer: OrbitFit, plainer: OrbitFit) -> bool:
-    """Residuals that are still correlated hold fewer independent facts than the deviance supposes."""
-    redness = np.mean(richer.adjustment.redness[richer.linear.chain.rows.noises])
-    return bool(_cost(plainer) - _cost(richer) > PLAIN_EVIDENCE * redness)
+    return _cost(plainer) - _cost(richer) > PLAIN_EVIDENCE
 
 
 def _pruned(fit: OrbitFit) -> OrbitFit:

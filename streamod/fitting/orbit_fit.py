@@ -11,6 +11,7 @@ from streamod.dynamics.propagator import PropagationError
 from streamod.engine.layout import Layout
 from streamod.estimation.batch import FIXED, Adjustment, Equations, Unknowns
 from streamod.estimation.chain import Chain, Probe, Stm
+from streamod.estimation.correlated import correlated_deviance
 from streamod.estimation.linear import Guide, linearise
 from streamod.estimation.square_root import GATE
 from streamod.estimation.system import System
@@ -119,9 +120,20 @@ class OrbitFit:
         orbits = self.offsets[:, : self.setting.system.orbit_size].reshape(-1, 6)
         return float(np.linalg.norm(orbits[:, :3], axis=1).max())
 
+    @cached_property
+    def deviance(self) -> float:
+        """Minus twice the log of the evidence for these terms, against the doubt that the sensors' noise is white."""
+        times_ns = self.linear.rows.times_ns
+        return correlated_deviance(self.adjustment, np.asarray((times_ns - times_ns[0]) * 1e-9, float))
+
+    @cached_property
+    def covariance_root(self) -> Floats:
+        """A smooth of the residuals cannot see what the orbit has absorbed, so removing it earns no confidence."""
+        return (replace(self, systematic=0.0) if np.any(self.systematic) else self).adjustment.covariance_root
+
     def root(self, term: Term) -> Floats:
         """The term's rows of the covariance's root."""
-        return self.adjustment.covariance_root[self.slices[term]]
+        return self.covariance_root[self.slices[term]]
 
     def changed(self, add: Iterable[Term] = (), drop: Iterable[Term] = ()) -> "OrbitFit":
         """The fit with other terms, starting from this one's results."""
@@ -134,6 +146,12 @@ class OrbitFit:
             sensor_factors=adjustment.sensor_factors,
             family_factors=dict(zip(self.start, adjustment.family_factors.tolist(), strict=True)),
         )
+
+    def on(self, readings: Records, used: Flags) -> "OrbitFit":
+        """The fit to other readings of the same arc."""
+        steps = self.linear.chain.steps
+        guide = Guide(steps.nodes_ns[:-1], steps.references + self.offsets)
+        return replace(self.changed(), linear=Linearisation(self.setting, guide, readings), used=used)
 
     def converged(self, tolerance_m: float | None = None) -> "OrbitFit":
         fit = self
@@ -179,7 +197,7 @@ class OrbitFit:
         partials = {term: term.partials(self.linear.chain, probe) for term in self.start}
         shifts = np.einsum("ij,ij->i", probe.by_node, self.offsets[probe.steps])
         shifts += sum(partials[term] @ own for term, own in self.values.items() if isinstance(term, Additive))
-        root = np.hstack(list(partials.values())) @ self.adjustment.covariance_root
+        root = np.hstack(list(partials.values())) @ self.covariance_root
         return states + shifts.reshape(-1, 6), root.reshape(len(times_ns), 6, -1)
 
 

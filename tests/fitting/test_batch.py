@@ -4,6 +4,7 @@ from scipy.integrate import quad
 from scipy.stats import multivariate_normal
 
 from streamod.estimation.batch import FIXED, Adjustment, Equations, Unknowns
+from streamod.estimation.correlated import whiten
 from streamod.estimation.semiparametric import depth_weights, kernel_weights, smooth
 
 SIGMAS = np.array([2.0, 0.5, 3.0, 1.0])
@@ -46,6 +47,14 @@ def test_wrong_sigmas_and_gross_errors_are_found_together():
     np.testing.assert_allclose(np.sqrt(found.sensor_factors), [5.0, 0.2], rtol=0.1)
     np.testing.assert_array_equal(np.flatnonzero(~found.used), gross)
     np.testing.assert_allclose(found.step, SIGMAS, atol=0.03)
+
+
+def test_whitening_inverts_the_covariance_of_correlated_noise():
+    times_s = np.array([0.0, 1.0, 1.0, 4.0, 9.0, 9.5, 60.0])
+    covariance = 0.7 * np.exp(-np.abs(times_s - times_s[:, None]) / 5) + 0.3 * np.eye(7)
+    operator, log_determinant = whiten(times_s, np.eye(7), 5.0, 0.3)
+    np.testing.assert_allclose(operator @ covariance @ operator.T, np.eye(7), atol=1e-12)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
 
 
 def test_depth_gives_the_inner_half_full_weight_and_an_outlier_none():

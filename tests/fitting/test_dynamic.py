@@ -77,6 +77,13 @@ def test_compensation_leaves_clean_data_alone(compensate):
     np.testing.assert_array_equal(found.ephemeris.states, plain.ephemeris.states)
 
 
+def test_correlated_noise_is_not_taken_for_a_force_and_widens_the_covariance():
+    simulation = simulated(12, {"SAT": SATELLITE}, replace(FIXES, every_s=20, correlated_sigma=2.0, correlation_s=400))
+    found, plain = (Outcome(simulation, compensate=each) for each in ("auto", "none"))
+    np.testing.assert_array_equal(found.ephemeris.states, plain.ephemeris.states)
+    assert found.rms_m < 2 * found.sigma_m
+
+
 @pytest.mark.parametrize("stated_sigma_m", [1e5, 100.0])
 def test_a_far_first_guess_is_mended_whatever_it_claims(stated_sigma_m):
     tables = deepcopy(ranged().tables)
