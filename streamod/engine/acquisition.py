@@ -5,26 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamod.dynamics.propagator import PropagationError, propagate
-from streamod.dynamics.two_body import kepler
 from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
 from streamod.earth.frames import to_gcrf
+from streamod.earth.time import DAY_NS
 from streamod.engine.expectations import Member
-from streamod.engine.inquiry import CALM_READINGS
 from streamod.engine.layout import Layout, orbit_columns
 from streamod.engine.log import Log
 from streamod.engine.starts import moved
 from streamod.engine.window import Checkpoint, Window
 from streamod.engine.world import World
 from streamod.estimation.first_orbit import guesses
-from streamod.estimation.linear import Guide
 from streamod.estimation.live import OUTCOME
-from streamod.estimation.reference import FAILED
-from streamod.estimation.solver import Prior, Solution, improved, solve
-from streamod.kernels import Flags, Floats, Integers, Records
+from streamod.estimation.solver import FAILURES, Prior, Solution, improved, solve
+from streamod.kernels import Flags, Floats, Records
 from streamod.measurements.records import AZEL, RADEC, RANGE, STATE
 from streamod.measurements.sightings import sightings
 
+MOST_READINGS, LONGEST_WAIT_NS = 2000, 2 * DAY_NS  # that are kept while there is no orbit
 MOST_SIGHTINGS = 24
 PASS_GAP_S = 1800.0  # sightings further apart than this may be revolutions apart
 LEAST_ROWS, LEAST_AGREEING_SHARE = 9, 0.6
@@ -61,7 +58,7 @@ def acquire(world: World, log: Log, name: str, first: int, end: int) -> Window |
                 and len(readings) > LEAST_TUNED_READINGS
             ):
                 solution = improved(solution, tune=True)  # perhaps the stated sigmas are too small
-        except (PropagationError, np.linalg.LinAlgError):
+        except FAILURES:
             continue
         if _convincing(solution):
             state = solution.guide.states[0, :6]
@@ -75,52 +72,23 @@ def acquire(world: World, log: Log, name: str, first: int, end: int) -> Window |
 
 def placeholder(world: World, log: Log, name: str, index: int) -> Records:
     """The `OUTCOME` for a reading while there is no orbit: roughly where it points, and a covariance to match."""
-    reading, outcome = log.readings(index, index + 1), np.zeros(1, OUTCOME)
+    reading, outcome = log.readings(index, index + 1), nowhere()
     layout = Layout(world, (Member(name, 2 * EARTH_RADIUS_M, 2 * EARTH_RADIUS_M),), tuple(log.channels))
     sky = world.almanac.sky(reading["time_ns"][0], reading["time_ns"][0])
     seen = sightings(sky, reading, layout.system.channels, world.sites, np.arange(1))
-    sigma_m = 1e8
     if len(seen):
         ranged = np.isfinite(seen["range_m"][0])
         outcome["state"][0, :3] = seen["origin_m"][0] + seen["direction"][0] * (seen["range_m"][0] if ranged else 1e7)
-        sigma_m = seen["sigma_m"][0] if ranged else sigma_m
-    outcome["covariance"][0] = np.diag([sigma_m**2] * 3 + [1e8] * 3)[np.tril_indices(6)]
+        if ranged:
+            outcome["covariance"][0, [0, 2, 5]] = seen["sigma_m"][0] ** 2
     return outcome
 
 
-def bridge(old: Window, new: Window) -> Guide | None:
-    """One guide from two: the old orbit until it comes closest to the new, which is where a burn would have been."""
-    old_guide, new_start, last = old.guide, new.guide, new.first - CALM_READINGS  # the first few may pass the gate
-    gap = old_guide.between(old.log.time_ns(last) if last >= old.first else FAILED, new_start.nodes_ns[0])
-    if not len(gap.nodes_ns):
-        return None
-    try:
-        start_ns, satellite = int(new_start.nodes_ns[0]), old.system.bodies[0]
-        back = propagate(old.layout.world.almanac, satellite, start_ns, new_start.states[0, :6], gap.nodes_ns[0])
-    except PropagationError:
-        return None
-    states = back.sample(gap.nodes_ns).states
-    meeting = int(np.argmin(np.linalg.norm(states[:, :3] - gap.states[:, :3], axis=1)))
-    before = old_guide.between(old_guide.nodes_ns[0], gap.nodes_ns[meeting])
-    orbits = np.vstack([states[meeting:], new_start.states[:, :6]])
-    after = np.hstack([orbits, np.tile(gap.states[0, 6:], (len(orbits), 1))])
-    nodes_ns = np.concatenate([before.nodes_ns, gap.nodes_ns[meeting:], new_start.nodes_ns])
-    return Guide(nodes_ns, np.vstack([before.states, after]))
-
-
-def pointing_errors_rad(window: Window, indices: Integers) -> Floats:
-    """For those of these recent readings that give a direction, its angle from the window's own orbit."""
-    if not len(indices):
-        return np.zeros(0)
-    readings, system, guide = window.log.readings(indices[0], window.index), window.system, window.guide
-    sky = window.layout.world.almanac.sky(readings["time_ns"][0], readings["time_ns"][-1])
-    errors_rad = []
-    for seen in sightings(sky, readings, system.channels, system.sites, indices - indices[0]):
-        if (node := np.searchsorted(guide.nodes_ns, seen["time_ns"], "right") - 1) >= 0:
-            state, elapsed_s = guide.states[node], (seen["time_ns"] - guide.nodes_ns[node]) * 1e-9
-            line_m = np.subtract(kepler(tuple(state[:3]), tuple(state[3:6]), elapsed_s)[0], seen["origin_m"])
-            errors_rad.append(np.linalg.norm(line_m / np.linalg.norm(line_m) - seen["direction"]))
-    return np.array(errors_rad)
+def nowhere() -> Records:
+    """The `OUTCOME` for an object that could be anywhere."""
+    outcome = np.zeros(1, OUTCOME)
+    outcome["covariance"][0] = np.diag([1e16] * 3 + [1e8] * 3)[np.tril_indices(6)]
+    return outcome
 
 
 def _candidates(layout: Layout, readings: Records) -> list[_Candidate]:

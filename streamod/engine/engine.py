@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
+from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import DAY_NS
 from streamod.engine.config import Config
 from streamod.engine.hindsight import Sampler
+from streamod.engine.joining import MOST_MEMBERS, join
 from streamod.engine.log import Log
 from streamod.engine.messages import Ephemeris, Estimate, Measurement, Message, Refusal
 from streamod.engine.plans import PLANNED_BURN, plan_from_config, plan_from_message
@@ -105,8 +107,9 @@ class Engine:
         if track is None or abs(time_ns - track.newest_ns) > self._max_gap_ns:
             track = self._track_after_gap(sensor.object, time_ns, outbox)
             packed = sensor.pack(record, time_ns, track.channel(sensor))
-        if sensor.observer and not sensor.by_station:
-            raise BadMeasurement("measurements between two objects are not modelled")
+        if sensor.observer and not sensor.by_station and self._tracks.get(sensor.observer) is not track:
+            track = self._join(sensor, time_ns, outbox)
+            packed = sensor.pack(record, time_ns, track.channel(sensor))
         track.offer(sensor, packed, time_ns, outbox)
         self._sensors[sensor.key] = sensor
         if self._beyond:
@@ -134,8 +137,44 @@ class Engine:
             )
         if old is not None:
             outbox += old.finish()
+            self._tracks = {other: track for other, track in self._tracks.items() if track is not old}
             self._ended += [old] * bool(old.final)
         return self._new_track(name, None)
+
+    def _join(self, sensor: Sensor, time_ns: int, outbox: list[Message]) -> Track:
+        """Make one track of an observer's and its target's."""
+        tracks = [self._tracks[name] for name in sensor.objects if name in self._tracks]
+        for track in tracks:
+            outbox += track.flush()
+        trackers = [t.tracker for t in tracks if isinstance(t.tracker, Tracker) and t.tracker.has_orbit]
+        names, starts = [name for tracker in trackers for name in tracker.names], {}
+        for name in (name for name in sensor.objects if name not in names):
+            start, track = self._configured(name)[0], self._tracks.get(name)
+            if start is None or (track and track.log.end) or self._config.object(name).model != "forces":
+                raise BadMeasurement(f"{name!r} has no orbit yet, which a measurement between two objects needs")
+            starts[name] = start
+        known_ns = [track.newest_ns for track in tracks if track.log.end] + [
+            start.epoch_ns for start in starts.values()
+        ]
+        if max(abs(time_ns - each_ns) for each_ns in known_ns) > self._max_gap_ns:
+            raise BadMeasurement("the observer's orbit is more than engine.max_gap_s away in time")
+        if len(names) + len(starts) > MOST_MEMBERS:
+            raise BadMeasurement(f"at most {MOST_MEMBERS} objects can be tracked together")
+        try:
+            joined = join(self._world, trackers, starts, Sampler(self._step_ns), time_ns)
+        except PropagationError as error:
+            raise BadMeasurement(f"the two objects cannot be tracked together: {error}") from None
+        joint = Track(joined.tracker, joined.since_ns)
+        plans = [(t.tracker.names[member], plan) for t in tracks for member, plan in t.tracker.plans]
+        plans += [(name, plan) for name in starts if name not in self._tracks for plan in self._configured(name)[1]]
+        joined.tracker.plans = tuple((joined.tracker.names.index(name), plan) for name, plan in plans)
+        for track in tracks:
+            outbox += track.hand_over(joined.since_ns)
+            joint.final += track.final
+        joint.final += joined.stretches
+        self._tracks |= dict.fromkeys(joined.tracker.names, joint)
+        outbox += joint.catch_up()
+        return joint
 
     def _new_track(self, name: str, start: Start | None) -> Track:
         if self._config.object(name).model == "spline":

@@ -34,6 +34,10 @@ TIDAL_M_S2, TIDAL_TAU_PERIODS = 5e-8, 0.05
 # A receiver's errors come half from noise, and half from the ionosphere and the satellites in view, which last minutes.
 FIX_ERROR_SHARE, FIX_ERROR_TAU_S = 0.7, 500.0
 
+# A camera in orbit points no better than its platform, whose attitude errors last minutes.
+# Once they are known to be periodic, little is expected to be left.
+WOBBLE_SHARE, WOBBLE_BESIDE_WAVES_SHARE, WOBBLE_TAU_S = 3.0, 0.3, 300.0
+
 # An estimated bias drifts with temperature and pointing, as a share of the sensor's sigma.
 BIAS_DRIFT_SHARE_PER_ROOT_DAY = 0.2
 

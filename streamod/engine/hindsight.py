@@ -26,6 +26,9 @@ class Sampler:
         self._step_ns = step_ns
         self._next_ns: dict[str, int] = {}
 
+    def take_over(self, other: "Sampler") -> None:
+        self._next_ns = self._next_ns | other._next_ns
+
     def sample(self, window: Window, solution: Solution, until_ns: int | None) -> list[Stretch]:
         """The grid before `until_ns`; or, at the end of a run, up to and including each object's last reading."""
         if self._step_ns is None:
@@ -36,7 +39,7 @@ class Sampler:
         for index, member in enumerate(window.layout.members):
             own = (channels["member"] == index) | (channels["observer_member"] == index)
             own_ns = readings["time_ns"][own[readings["channel"]]]
-            if member.name not in self._next_ns and not len(own_ns):
+            if member.name in window.fallen or (member.name not in self._next_ns and not len(own_ns)):
                 continue
             first_ns = self._next_ns[member.name] if member.name in self._next_ns else int(own_ns[0])
             end_ns = until_ns if until_ns is not None else int(own_ns.max(initial=first_ns))

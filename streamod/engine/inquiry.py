@@ -12,10 +12,10 @@ from streamod.estimation.burn_search import Plan, Search, find_burn
 from streamod.estimation.linear import Guide
 from streamod.estimation.reference import FAILED
 from streamod.estimation.response import Response
-from streamod.estimation.rivals import Rival, drag_change, leak, sensor_fault
+from streamod.estimation.rivals import Rival, drag_change, leak, sensor_fault, shakier_platform
 from streamod.estimation.solver import Solution, linearised, screened, solve
 from streamod.estimation.spells import without_latest
-from streamod.estimation.tuning import correlated_fix_noises
+from streamod.estimation.tuning import correlated_fix_noises, wobbling_channels
 from streamod.kernels import Flags
 
 CALM_READINGS = 12  # accepted in a row: they mark the end of a stretch of trouble
@@ -24,7 +24,7 @@ NOTHING = Rival(0.0)
 PLAIN_SCORE, PLAIN_READINGS = 1e4, 60
 LEAST_EXPLAINED_SHARE = 0.6
 MOST_LEAK_READINGS = 1000  # with more, tuning has long since had the measure of the forces
-# Correlated errors are never quite Gauss-Markov. With a receiver that has them, a new force needs about twice the
+# Correlated errors are never quite Gauss-Markov. With a sensor that has them, a new force needs about twice the
 # chi-square that would otherwise give it even odds.
 CORRELATED_ALLOWANCE = 30.0
 _MOST_FITS = 6
@@ -119,6 +119,7 @@ def _without_burn(window: Window, question: Question, base: Solution, start_ns: 
     rivals = [
         *_sensor_faults(base, question.member, start_ns),
         drag_change(base, question.member),
+        shakier_platform(base),
         _leak(window, question, base),
     ]
     return _weighed(base, rivals, base.problem.used & (base.problem.readings["time_ns"] <= start_ns))
@@ -132,7 +133,11 @@ def _weighed(base: Solution, rivals: list[Rival], doubting: Flags) -> Finding:
     starts = [base] if np.array_equal(doubting, base.used) else [base, replace(base, used=doubting)]
     quiet = min((screened(start, tune=False) for start in starts), key=lambda solution: solution.cost)
     rival = min(rivals, key=lambda each: each.score)
-    quiet_cost = quiet.cost - CORRELATED_ALLOWANCE * correlated_fix_noises(base.system).any()
+    correlated = (
+        correlated_fix_noises(base.system).any()
+        or wobbling_channels(base.system)[base.problem.readings["channel"][-CALM_READINGS:]].any()
+    )
+    quiet_cost = quiet.cost - CORRELATED_ALLOWANCE * correlated
     if base.cost + rival.score < quiet_cost:
         return Finding(rival_cost=base.cost + rival.score, rival=rival, quiet=quiet if rival.kicks is None else base)
     return Finding(rival_cost=quiet_cost, quiet=quiet)

@@ -43,6 +43,16 @@ class Channel(NamedTuple):
     sigmas: tuple[float, ...]
 
 
+class Waves(NamedTuple):
+    """A sensor's periodic errors, and the readings that their frequencies were found from."""
+
+    rates_rad_s: tuple[float, ...]
+    origin_ns: int
+    span_s: float
+    epochs: int
+    scatter: float  # of those readings, waves and all
+
+
 @dataclass(frozen=True)
 class Layout:
     world: World
@@ -50,6 +60,7 @@ class Layout:
     channels: tuple[Channel, ...] = ()
     jumped: frozenset[int] = frozenset()  # channels whose bias has jumped, and is estimated whatever the config says
     tuned: Mapping[str, Record] = field(default_factory=dict)
+    waves: Mapping[str, Waves] = field(default_factory=dict)
 
     @cached_property
     def _table(self) -> "_Table":
@@ -75,6 +86,10 @@ class Layout:
     @property
     def linear_m(self) -> float:
         return expect.linear_m(self.precision_m)
+
+    @property
+    def wave_count(self) -> int:
+        return sum(len(waves.rates_rad_s) for waves in self.waves.values())
 
     def with_noises(self, noises: Records) -> "Layout":
         return replace(self, tuned=dict(zip(self._table.noise_indices, noises, strict=True)))
@@ -229,7 +244,7 @@ class _Table:
         names = [member.name for member in self._layout.members]
         record["kind"], record["size"], record["member"] = kind.code, kind.size, names.index(sensor.object)
         record["observer_member"] = names.index(sensor.observer) if sensor.observer in names else ABSENT
-        for key in ("sites", "site_columns", "bias_columns", "fix_error_column"):
+        for key in ("sites", "site_columns", "bias_columns", "fix_error_column", "wobble_column"):
             record[key] = ABSENT
         for k, name in enumerate((sensor.observer, sensor.second_observer)):
             if name in self._config.stations:
@@ -253,6 +268,13 @@ class _Table:
             record["bias_columns"][: kind.size] = first + np.arange(kind.size)
         for k in range(kind.size):
             record["noises"][k] = self._noise(f"{sensor.name}.sigma.{k}", 1.0, weight=expect.SENSOR_WEIGHT)
+        if AZEL <= kind.code <= BEARING and not sensor.by_station:
+            share = expect.WOBBLE_BESIDE_WAVES_SHARE if sensor.name in self._layout.waves else expect.WOBBLE_SHARE
+            name, variance = f"{sensor.name}.wobble", (share * channel.sigmas[0]) ** 2
+            wobble = self._noise(name, variance, expect.WOBBLE_TAU_S, expect.FIX_ERROR_WEIGHT)
+            record["wobble_column"] = self._add_process(name, [wobble] * kind.size)
+        if waves := self._layout.waves.get(sensor.name):
+            self._add_waves(channel, waves, record)
         if kind.is_fix:
             name, variance = f"objects.{sensor.object}.fix_error", (expect.FIX_ERROR_SHARE * channel.sigmas[0]) ** 2
             noises = [
@@ -261,3 +283,19 @@ class _Table:
             ]
             record["fix_error_column"] = self._add_process(name, noises)
         return record
+
+    def _add_waves(self, channel: Channel, waves: Waves, record: Record) -> None:
+        """Each search names its columns anew, as amplitudes mean nothing at other frequencies."""
+        count, size, name = (
+            len(waves.rates_rad_s),
+            2 * len(channel.sigmas),
+            f"{channel.sensor.name}.wave@{waves.origin_ns}x{waves.rates_rad_s}",
+        )
+        # A frequency's error makes the phase drift, by about four standard errors over as long again as was searched.
+        walk = self._noise(name, 16 * channel.sigmas[0] ** 2 / waves.epochs / waves.span_s)
+        record["wave_count"], record["wave_origins_ns"] = count, waves.origin_ns
+        record["waves_rad_s"][:count] = waves.rates_rad_s
+        for k in range(count):
+            record["wave_columns"][k] = self._add(
+                f"{name}.{k}", [0.0] * size, [3 * waves.scatter] * size, [walk] * size, published=False
+            )

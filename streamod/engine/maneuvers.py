@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 
-from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import SECOND_NS
 from streamod.engine.inquiry import CALM_READINGS, Finding, Question, investigate, trouble_start
 from streamod.engine.window import Checkpoint, Window
@@ -14,7 +13,7 @@ from streamod.estimation.burn import Burn
 from streamod.estimation.burn_search import Plan, planned_burn
 from streamod.estimation.linear import Guide
 from streamod.estimation.segment import PositionSpline, position_spline
-from streamod.estimation.solver import improved, solve
+from streamod.estimation.solver import FAILURES, improved, solve
 from streamod.estimation.system import ABSENT
 
 NEVER = 2**62
@@ -120,7 +119,7 @@ class Maneuvers:
                 # Thrust that outlasts the window is reported in pieces: the next alarm opens the next.
                 ended = replace(case.burn, under_way=False)
                 window.replan([ended if burn is case.burn else burn for burn in window.burns])
-                case = _settled(replace(case, burn=ended))
+                case = settled(replace(case, burn=ended))
             elif case.burn.end_ns < before_ns:
                 continue
             kept.append(case)
@@ -189,14 +188,14 @@ class Maneuvers:
 
     def _open(self, case: Case) -> None:
         """A new burn makes its member's earlier ones final."""
-        earlier = (_settled(old) if old.burn.member == case.burn.member else old for old in self.cases)
+        earlier = (settled(old) if old.burn.member == case.burn.member else old for old in self.cases)
         self.cases, self._count = (*earlier, case), case.number
 
     def _replace(self, old: Case, new: Case) -> None:
         self.cases = tuple(new if case is old else case for case in self.cases)
 
 
-def _settled(case: Case) -> Case:
+def settled(case: Case) -> Case:
     if case.due == NEVER:
         return case
     return replace(case, status="closed" if case.status == "open" else case.status, due=NEVER)
@@ -205,7 +204,7 @@ def _settled(case: Case) -> Case:
 def _attempt(window: Window, question: Question) -> Finding:
     try:
         return investigate(window, question)
-    except (PropagationError, np.linalg.LinAlgError):
+    except FAILURES:
         return Finding()
 
 
@@ -272,7 +271,7 @@ def _mend(window: Window, anchor: Checkpoint, burns: Sequence[Burn], finding: Fi
             anchor = anchor if rival.noises is None else window.checkpoints[0]
             problem = window.problem(anchor)
             solution = solve(problem, system, window.guide, problem.used_as_in(quiet))
-    except PropagationError:
+    except FAILURES:
         return False
     if solution.converged:
         window.adopt(anchor, solution, burns, kicks)

@@ -6,11 +6,13 @@ import numpy as np
 
 from streamod.earth.time import Clock
 from streamod.engine.follower import Journal, Snapshot
+from streamod.engine.layout import Channel, Layout
 from streamod.engine.log import Log
 from streamod.engine.maneuvers import Case
 from streamod.engine.messages import Estimate, Maneuver, Message, Parameters, ParameterValue, Residual, Segment, Status
 from streamod.estimation.segment import DEGREE
-from streamod.kernels import Records
+from streamod.estimation.solver import Prior
+from streamod.kernels import Record, Records
 
 
 class Publisher:
@@ -107,7 +109,23 @@ class Publisher:
             tuned = np.sqrt(noises["variance"]) * channel.sigmas / channel.sensor.kind.to_si
             spread = tuned / np.sqrt(2 * np.maximum(noises["evidence"], 1))
             values[f"{channel.sensor.name}.sigma"] = _value(tuned.tolist(), spread.tolist())
+            values |= _waves(layout, channel, record, prior)
         return [Parameters(name, self._clock.format(time_ns), values) for name in self._names]
+
+
+def _waves(layout: Layout, channel: Channel, record: Record, prior: Prior) -> dict[str, ParameterValue]:
+    values, name, to_si = {}, channel.sensor.name, channel.sensor.kind.to_si
+    for k in range(record["wave_count"]):
+        waves, columns = layout.waves[name], record["wave_columns"][k] + np.arange(2 * record["size"])
+        amplitudes = np.hypot(*prior.mean[columns].reshape(-1, 2).T)
+        sigmas = np.linalg.norm(prior.root[:, columns], axis=0).reshape(-1, 2).max(axis=1)
+        period_s = 2 * np.pi / waves.rates_rad_s[k]
+        rate_sigma_rad_s = np.sqrt(12 / np.sum((amplitudes / sigmas) ** 2)) / waves.span_s
+        values[f"{name}.wave.{k + 1}.period_s"] = _value(
+            [period_s], [float(period_s * rate_sigma_rad_s / waves.rates_rad_s[k])]
+        )
+        values[f"{name}.wave.{k + 1}.amplitude"] = _value((amplitudes / to_si).tolist(), (sigmas / to_si).tolist())
+    return values
 
 
 def _value(values: list[float], sigmas: list[float]) -> ParameterValue:

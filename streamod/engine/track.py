@@ -13,7 +13,7 @@ from streamod.earth.time import SECOND_NS
 from streamod.engine.follower import Coaster, Follower, Journal
 from streamod.engine.hindsight import Stretch
 from streamod.engine.layout import Channel
-from streamod.engine.maneuvers import NEVER
+from streamod.engine.maneuvers import NEVER, settled
 from streamod.engine.messages import Estimate, Message
 from streamod.engine.publisher import Publisher
 from streamod.engine.sensors import BadMeasurement, Sensor
@@ -34,7 +34,9 @@ class _Save(NamedTuple):
 
 
 class Track:
-    def __init__(self, tracker: Follower) -> None:
+    def __init__(self, tracker: Follower, since_ns: int = -NEVER) -> None:
+        """The tracker can take no reading from before `since_ns`."""
+        self._since_ns = since_ns
         self.tracker, self.log, self._clock = tracker, tracker.log, tracker.world.clock
         self.newest_ns = -NEVER
         self.final: list[Stretch] = []
@@ -51,6 +53,19 @@ class Track:
         self._next_save_ns = -NEVER
         self._held: list[tuple[int, Stretch]] = []  # ephemeris that a rewind could still change
         self._coasting: tuple[int, int, Coaster] | None = None
+
+    def catch_up(self) -> list[Message]:
+        """Filter what the log held when the track was made; only maneuvers are news."""
+        self._channels = {channel.sensor: index for index, channel in enumerate(self.log.channels)}
+        self._run()
+        self._note_newest(self._since_ns)
+        return self._publisher.corrections((), self.tracker.maneuvers.cases)
+
+    def hand_over(self, since_ns: int) -> list[Message]:
+        """Give way to a track that filters the readings from `since_ns` again, and finds its own maneuvers in them."""
+        self.final += [stretch for _, stretch in self._held]
+        cases = self.tracker.maneuvers.cases
+        return self._publisher.corrections(cases, [settled(case) for case in cases if case.burn.start_ns < since_ns])
 
     def channel(self, sensor: Sensor) -> int:
         """The sensor's number here, or the one that it will have."""
@@ -200,8 +215,11 @@ class Track:
         self._next_save_ns = -NEVER
         if cut_at is not None:
             self._set_aside |= {row.tobytes(): int(row["time_ns"]) for row in self.log.cut(cut_at)}
-            self.newest_ns = self.log.time_ns(cut_at - 1) if cut_at > self.log.first else -NEVER
-            self._at_newest = {row.tobytes() for row in self.log.readings(self.log.index_at(self.newest_ns))}
+            self._note_newest(self._since_ns)
+
+    def _note_newest(self, otherwise_ns: int) -> None:
+        self.newest_ns = self.log.time_ns(self.log.end - 1) if self.log.end > self.log.first else otherwise_ns
+        self._at_newest = {row.tobytes() for row in self.log.readings(self.log.index_at(self.newest_ns))}
 
     def _run(self) -> Journal:
         """Filter to the end of the log, saving the tracker now and then."""
@@ -211,7 +229,7 @@ class Track:
             if (time_ns := log.time_ns(tracker.index)) >= self._next_save_ns:
                 self._next_save_ns = (time_ns // spacing_ns + 1) * spacing_ns
                 if not self._saves or self._saves[-1].tracker.index < tracker.index:
-                    newest_ns = log.time_ns(tracker.index - 1) if self._saves else -NEVER
+                    newest_ns = log.time_ns(tracker.index - 1) if self._saves else self._since_ns
                     self._saves.append(_Save(tracker.copy(), log.used(tracker.first, tracker.index).copy(), newest_ns))
             tracker.run(log.index_at(self._next_save_ns, tracker.index), journal)
             self._held += [(tracker.index, stretch) for stretch in journal.stretches]

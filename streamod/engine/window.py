@@ -40,10 +40,12 @@ class Checkpoint:
 
 
 class Window:
-    def __init__(self, log: Log, layout: Layout, anchor: Checkpoint) -> None:
+    def __init__(self, log: Log, layout: Layout, anchor: Checkpoint, guessed: bool = False) -> None:
+        self.guessed = guessed  # whether the first checkpoint is still a configured first guess
         self.log, self.layout, self.index = log, layout, anchor.index  # `index` is the next reading to filter
         self.checkpoints: tuple[Checkpoint, ...] = (anchor,)
         self.burns: tuple[Burn, ...] = ()
+        self.fallen: frozenset[str] = frozenset()  # members whose orbits have ended, in a track that goes on
         self.kicks: tuple[Records, ...] = ()  # sudden changes of drag
         self.spells, self._solved_ns = layout.system.spells, anchor.prior.node_ns
         self._guides: tuple[Guide, ...] = ()
@@ -172,7 +174,7 @@ class Window:
 
     def slide(self, anchor: Checkpoint) -> None:
         """Make a later checkpoint the first."""
-        start_ns = anchor.prior.node_ns
+        start_ns, self.guessed = anchor.prior.node_ns, False
         self.checkpoints = tuple(checkpoint for checkpoint in self.checkpoints if checkpoint.index >= anchor.index)
         self._guides = (Guide._make(array.copy() for array in self.guide.between(start_ns, -FAILED)),)
         self.burns = tuple(burn for burn in self.burns if burn.events.wanders["end_ns"].max() > start_ns)

@@ -153,6 +153,8 @@ def _add_sensor_errors(channel: Record, k: int, time_ns: int, target: Floats, pr
         axes = fix_rtn_axes(predicted, target)
         for axis in range(3):
             row[channel.fix_error_column + axis] = axes[axis][k]
+    if channel.wobble_column != ABSENT:
+        row[channel.wobble_column + k] = 1.0
     for wave in range(channel.wave_count):
         phase_rad = channel.waves_rad_s[wave] * (time_ns - channel.wave_origins_ns[wave]) * 1e-9
         column = channel.wave_columns[wave] + 2 * k

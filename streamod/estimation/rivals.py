@@ -1,6 +1,7 @@
 """What else could have upset the residuals, scored like a burn: a sensor gone wrong, a change in drag, or a leak."""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from streamod.kernels import Floats, Records
 FAULTS_PER_S, FAULT_SIGMAS = 1 / 86_400, np.geomspace(1, 1e6, 13)
 STORMS_PER_S, STORM_SHARES = 1 / (5 * 86_400), np.array([0.5, 1.0, 2.0, 4.0])  # of the drag before
 LEAK_ODDS, LEAKS_M_S2 = 0.01, (3e-7, 2e-6, 1e-5)  # a push that has been there all along: outgassing, or a leaking valve
+WOBBLE_FACTORS, MOST_WOBBLE_EVIDENCE = (4.0, 20.0, 200.0), 4.0  # however steady so far, a platform can start to shake
 LASTING_EPOCHS = 4
 _ONSETS = 12
 
@@ -103,6 +105,19 @@ def _leak(solution: Solution, member: int, sigma_m_s2: float) -> Rival:
     kicks["sigmas"][:, PUSH:] = sigma_m_s2 * np.eye(3)
     leaking = system._replace(noises=noises, kicks=np.concatenate([system.kicks, kicks], dtype=KICK))
     return Rival(replace(solution, system=leaking).run.deviance(), kicks, noises)
+
+
+def shakier_platform(solution: Solution) -> Rival:
+    """The best case for an orbiting sensor's pointing errors being larger than tuning has had the data to find."""
+    system, best = solution.system, Rival(np.inf)
+    columns = system.channels["wobble_column"][np.unique(solution.problem.readings["channel"])]
+    for index, factor in product(np.unique(system.column_noises[columns[columns != ABSENT]]), WOBBLE_FACTORS):
+        noises = system.noises.copy()
+        noises["variance"][index] *= factor
+        gain = solution.run.deviance() - replace(solution, system=system._replace(noises=noises)).run.deviance()
+        charge = min(noises["evidence"][index], MOST_WOBBLE_EVIDENCE) * np.log(factor) + 2 * np.log(len(WOBBLE_FACTORS))
+        best = min(best, Rival(float(charge - gain), np.zeros(0, KICK), noises), key=lambda rival: rival.score)
+    return best
 
 
 def strongest_impulse(solution: Solution, member: int, after_ns: int) -> tuple[float, int]:

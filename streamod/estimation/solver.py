@@ -17,6 +17,8 @@ from streamod.estimation.system import System
 from streamod.estimation.tuning import correlated_fix_noises, prior_deviance, retuned
 from streamod.kernels import Flags, Floats, Integers, Records
 
+FAILURES = (PropagationError, np.linalg.LinAlgError)  # how a solve can come to nothing
+
 MOST_LINEARISATIONS = 12
 FARTHEST_CORRECTION_M = 1e9
 GROSS_SURPRISE = 10.0

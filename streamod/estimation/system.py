@@ -43,6 +43,7 @@ CHANNEL = np.dtype(
         ("bias", "f8", MAX_COMPONENTS),
         ("bias_columns", "i8", MAX_COMPONENTS),
         ("fix_error_column", "i8"),  # the correlated part of a fix's error, in RTN
+        ("wobble_column", "i8"),  # the slow pointing errors of a sensor in orbit, by component
         ("noises", "i8", MAX_COMPONENTS),
         ("wave_count", "i8"),
         ("waves_rad_s", "f8", MAX_WAVES),

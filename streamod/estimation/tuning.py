@@ -9,12 +9,12 @@ import numpy as np
 from streamod.estimation.linear import LinearModel
 from streamod.estimation.square_root import GATE
 from streamod.estimation.sweep import Disturbances, Sweep
-from streamod.estimation.system import MU, PUSH, System
+from streamod.estimation.system import ABSENT, MU, PUSH, System
 from streamod.kernels import Flags, Floats, Records
 
 MEDIAN_CHI_SQUARE = 0.455
 LEAST_ROWS = 8
-MATERIAL_SHARE, REPEATING_SHARE = 0.2, 0.1
+MATERIAL_SHARE, REPEATING_SHARE, STEADY_SHARE = 0.2, 0.1, 0.04
 UNNATURAL_FACTOR = 100.0  # in variance
 
 
@@ -57,6 +57,13 @@ def correlated_fix_noises(system: System) -> Flags:
         growth, evidence = noises["variance"][own] / noises["default_variance"][own], noises["evidence"][own]
         present[own] = (evidence > 5) & (growth > MATERIAL_SHARE * noises["variance"][channel["noises"][:3]])
     return present
+
+
+def wobbling_channels(system: System) -> Flags:
+    """Which channels are cameras in orbit whose slow pointing errors have not been tuned away."""
+    columns = system.channels["wobble_column"]
+    noises = system.noises[system.column_noises[columns]]
+    return np.asarray((columns != ABSENT) & (noises["variance"] > STEADY_SHARE * noises["default_variance"]))
 
 
 def unseen_variances_m2(system: System, member: int) -> Floats:
