@@ -34,6 +34,13 @@ class SensorConfig(_Table, frozen=True):
     bias_sigma: NotNegative | tuple[NotNegative, ...] = 0.0
 
 
+class FrequencyConfig(SensorConfig, frozen=True):
+    """A free-running oscillator's offset (Hz) and drift (Hz/s) are estimated anew on each pass."""
+
+    pass_bias_sigma: NotNegative = 0.0
+    pass_drift_sigma: NotNegative = 0.0
+
+
 class StationConfig(_Table, frozen=True):
     latitude_deg: Annotated[float, Meta(ge=-90, le=90)] | None = None
     longitude_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
@@ -47,6 +54,7 @@ class StationConfig(_Table, frozen=True):
     azel: SensorConfig | None = None
     radec: SensorConfig | None = None
     delay: SensorConfig | None = None
+    frequency: FrequencyConfig | None = None
 
     def __post_init__(self) -> None:
         geodetic = (self.latitude_deg, self.longitude_deg, self.height_m)
@@ -99,6 +107,7 @@ class ObjectConfig(_Table, frozen=True):
     range_rate: SensorConfig | None = None
     radec: SensorConfig | None = None
     bearing: SensorConfig | None = None
+    observes: tuple[str, ...] = ()
     initial: InitialConfig | None = None
     burns: tuple[BurnConfig, ...] = ()
 
@@ -120,9 +129,11 @@ class ForcesConfig(_Table, frozen=True):
     radiation: bool = True
     solid_tides: bool = True
     relativity: bool = True
+    earth_radiation: bool = True
 
 
 class EngineConfig(_Table, frozen=True):
+    profile: Literal["full", "onboard"] = "full"
     window_s: Positive | None = None
     late_s: NotNegative = 3600.0
     max_gap_s: Positive = 30 * 86400.0

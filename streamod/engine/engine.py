@@ -1,204 +1,23 @@
-"""The engine's front: checks measurements, routes them to tracks, and returns what the tracks publish."""
+"""The engine as programs embed it."""
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
-
-from streamod.dynamics.propagator import PropagationError
-from streamod.earth.time import DAY_NS
 from streamod.engine.config import Config
-from streamod.engine.hindsight import Sampler
-from streamod.engine.joining import MOST_MEMBERS, join
-from streamod.engine.log import Log
-from streamod.engine.messages import Ephemeris, Estimate, Measurement, Message, Refusal
-from streamod.engine.plans import PLANNED_BURN, plan_from_config, plan_from_message
-from streamod.engine.sensors import BadMeasurement, Sensor, check_object_name, check_sensors, find_sensor, refusal
-from streamod.engine.starts import Start
-from streamod.engine.track import Track
-from streamod.engine.tracker import Tracker
+from streamod.engine.dispatcher import Dispatcher, configured
+from streamod.engine.sensors import check_sensors
 from streamod.engine.world import World
-from streamod.estimation.burn_search import Plan
-
-# After this many measurements in a row, all beyond `engine.max_gap_s` and close together, the track starts again there.
-RESTART_COUNT = 3
 
 
-class Engine:
+class Engine(Dispatcher):
     """Tracks any number of objects. The same records in the same order give the same messages, however batched."""
 
     def __init__(self, config: Config, *, ephemeris_step_s: float | None = None) -> None:
         """Raises `ConfigError`. With `ephemeris_step_s`, the orbit in hindsight is kept for `take_ephemeris`."""
-        if ephemeris_step_s is not None and not 1e-3 <= ephemeris_step_s <= 1e6:
-            raise ValueError("ephemeris_step_s must be from 0.001 to 1,000,000")
-        check_sensors(config)
-        self._config, self._world = config, World(config)
-        self._step_ns = None if ephemeris_step_s is None else round(ephemeris_step_s * 1e9)
-        self._max_gap_ns = round(config.engine.max_gap_s * 1e9)
-        self._tracks: dict[str, Track] = {}
-        self._sensors: dict[tuple[str, str, str | None, str | None], Sensor] = {}
-        self._beyond: dict[str, list[int]] = {}
-        self._ended: list[Track] = []
-        self._finished = False
-        for name in (*config.objects, None):
-            self._configured(name)
+        super().__init__(checked_world(config), ephemeris_step_s)
 
-    def feed(self, records: Iterable[Measurement | Refusal], sources: Sequence[str] | None = None) -> list[Message]:
-        """Take records in arrival order. `sources` says where each came from; a `Refusal` is passed on in its place."""
-        if self._finished:
-            raise RuntimeError("this engine has finished; make another")
-        outboxes: list[list[Message]] = []
-        touched: dict[Track, None] = {}
-        for index, record in enumerate(records):
-            outbox: list[Message] = []
-            outboxes.append(outbox)
-            if isinstance(record, Refusal):
-                outbox.append(record)
-                continue
-            try:
-                touched[self._route(record, outbox)] = None
-            except (ValueError, TypeError, OverflowError) as error:
-                outbox.append(refusal(record, error, sources[index] if sources else "feed"))
-        for track in touched:
-            track.drain()
-        return list(chain.from_iterable(outboxes))
 
-    def flush(self) -> list[Message]:
-        """Work in any late data that is waiting for its burst to end. Call it when the feed pauses."""
-        return [message for track in self._distinct_tracks() for message in track.flush()]
-
-    def newest_times(self) -> dict[str, str]:
-        """The newest measurement epoch of each object that has an orbit."""
-        clock = self._world.clock
-        return {name: clock.format(track.newest_ns) for name, track in self._tracks.items() if track.tracker.has_orbit}
-
-    def coast(self, object: str, time: str) -> Estimate | None:
-        """The object's state carried on to a later `time`, leaving its filter as it is; None if it cannot be."""
-        time_ns, track = self._world.clock.parse(time), self._tracks.get(object)
-        if track is None or time_ns - track.newest_ns > self._max_gap_ns:
-            return None
-        return track.coast(track.tracker.names.index(object), time_ns)
-
-    def finish(self) -> list[Message]:
-        """End the run: the last messages, after which `take_ephemeris` has the rest of every orbit."""
-        tracks, self._finished = [] if self._finished else self._distinct_tracks(), True
-        return [message for track in tracks for message in track.finish()]
-
-    def take_ephemeris(self) -> list[Ephemeris]:
-        """The stretches of hindsight ephemeris that have become final since the last call."""
-        taken = []
-        for track in (*self._ended, *self._distinct_tracks()):
-            for name, times_ns, states, covariances in track.final:
-                taken.append(Ephemeris(name, self._world.clock.format_all(times_ns.tolist()), states, covariances))
-            track.final.clear()
-        self._ended.clear()
-        return taken
-
-    def _distinct_tracks(self) -> list[Track]:
-        return list(dict.fromkeys(self._tracks.values()))
-
-    def _route(self, record: Measurement, outbox: list[Message]) -> Track:
-        key = record.object, record.type, record.observer, record.second_observer
-        if (sensor := self._sensors.get(key)) is None:
-            if record.type == PLANNED_BURN:
-                return self._announce(record)
-            sensor = find_sensor(self._config, record)
-            sensor = self._sensors.get(sensor.key, sensor)
-        time_ns, track = self._world.clock.parse(record.time), self._tracks.get(record.object)
-        packed = sensor.pack(record, time_ns, track.channel(sensor) if track else 0)
-        if track is None or abs(time_ns - track.newest_ns) > self._max_gap_ns:
-            track = self._track_after_gap(sensor.object, time_ns, outbox)
-            packed = sensor.pack(record, time_ns, track.channel(sensor))
-        if sensor.observer and not sensor.by_station and self._tracks.get(sensor.observer) is not track:
-            track = self._join(sensor, time_ns, outbox)
-            packed = sensor.pack(record, time_ns, track.channel(sensor))
-        track.offer(sensor, packed, time_ns, outbox)
-        self._sensors[sensor.key] = sensor
-        if self._beyond:
-            self._beyond.pop(sensor.object, None)
-        return track
-
-    def _track_after_gap(self, name: str, time_ns: int, outbox: list[Message]) -> Track:
-        """The track for a first measurement, or for one whose time is far from all that is known of its object."""
-        old, (start, _) = self._tracks.get(name), self._configured(name)
-        if old is not None and old.log.channels:
-            known_ns, known = old.newest_ns, "newest measurement"
-        else:
-            known_ns, known = start.epoch_ns if start else time_ns, "configured orbit"
-        if abs(time_ns - known_ns) <= self._max_gap_ns:
-            return old or self._new_track(name, start)
-        run = self._beyond.get(name, [])
-        run = self._beyond[name] = (
-            [*run[-RESTART_COUNT:], time_ns] if run and 0 <= time_ns - run[-1] <= DAY_NS else [time_ns]
-        )
-        # A feed that has an orbit never goes back in time: old data is refused however much of it comes.
-        if len(run) < RESTART_COUNT or (time_ns < known_ns and old is not None and old.tracker.has_orbit):
-            raise BadMeasurement(
-                f"too {'far ahead' if time_ns > known_ns else 'late'}: {abs(time_ns - known_ns) / DAY_NS:.1f} days "
-                f"from the object's {known}, and engine.max_gap_s is {self._config.engine.max_gap_s:g}"
-            )
-        if old is not None:
-            outbox += old.finish()
-            self._tracks = {other: track for other, track in self._tracks.items() if track is not old}
-            self._ended += [old] * bool(old.final)
-        return self._new_track(name, None)
-
-    def _join(self, sensor: Sensor, time_ns: int, outbox: list[Message]) -> Track:
-        """Make one track of an observer's and its target's."""
-        tracks = [self._tracks[name] for name in sensor.objects if name in self._tracks]
-        for track in tracks:
-            outbox += track.flush()
-        trackers = [t.tracker for t in tracks if isinstance(t.tracker, Tracker) and t.tracker.has_orbit]
-        names, starts = [name for tracker in trackers for name in tracker.names], {}
-        for name in (name for name in sensor.objects if name not in names):
-            start, track = self._configured(name)[0], self._tracks.get(name)
-            if start is None or (track and track.log.end) or self._config.object(name).model != "forces":
-                raise BadMeasurement(f"{name!r} has no orbit yet, which a measurement between two objects needs")
-            starts[name] = start
-        known_ns = [track.newest_ns for track in tracks if track.log.end] + [
-            start.epoch_ns for start in starts.values()
-        ]
-        if max(abs(time_ns - each_ns) for each_ns in known_ns) > self._max_gap_ns:
-            raise BadMeasurement("the observer's orbit is more than engine.max_gap_s away in time")
-        if len(names) + len(starts) > MOST_MEMBERS:
-            raise BadMeasurement(f"at most {MOST_MEMBERS} objects can be tracked together")
-        try:
-            joined = join(self._world, trackers, starts, Sampler(self._step_ns), time_ns)
-        except PropagationError as error:
-            raise BadMeasurement(f"the two objects cannot be tracked together: {error}") from None
-        joint = Track(joined.tracker, joined.since_ns)
-        plans = [(t.tracker.names[member], plan) for t in tracks for member, plan in t.tracker.plans]
-        plans += [(name, plan) for name in starts if name not in self._tracks for plan in self._configured(name)[1]]
-        joined.tracker.plans = tuple((joined.tracker.names.index(name), plan) for name, plan in plans)
-        for track in tracks:
-            outbox += track.hand_over(joined.since_ns)
-            joint.final += track.final
-        joint.final += joined.stretches
-        self._tracks |= dict.fromkeys(joined.tracker.names, joint)
-        outbox += joint.catch_up()
-        return joint
-
-    def _new_track(self, name: str, start: Start | None) -> Track:
-        if self._config.object(name).model == "spline":
-            from streamod.engine.spline_tracker import SplineTracker  # it needs scipy, which is slow to import
-
-            self._tracks[name] = Track(SplineTracker(self._world, Log(), name, self._step_ns))
-            return self._tracks[name]
-        track = self._tracks[name] = Track(Tracker(self._world, Log(), [name], start, Sampler(self._step_ns)))
-        for plan in self._configured(name)[1]:
-            track.announce(0, plan)
-        return track
-
-    def _announce(self, record: Measurement) -> Track:
-        check_object_name(self._config, record.object)
-        plan = plan_from_message(self._world.clock, record)
-        track = self._tracks.get(record.object) or self._new_track(record.object, self._configured(record.object)[0])
-        track.announce(track.tracker.names.index(record.object), plan)
-        return track
-
-    def _configured(self, name: str | None) -> tuple[Start | None, list[Plan]]:
-        """An object's first guess and planned burns. Raises `ConfigError`."""
-        facts = self._config.object(name or "")
-        place = f"objects.{name}" if name in self._config.objects else "defaults"
-        start = Start(self._world, name or "", facts.initial, f"{place}.initial") if facts.initial else None
-        return start, [
-            plan_from_config(self._world.clock, burn, f"{place}.burns[{k}]") for k, burn in enumerate(facts.burns)
-        ]
+def checked_world(config: Config) -> World:
+    """What any number of dispatchers can share. Raises `ConfigError`."""
+    check_sensors(config)
+    world = World(config)
+    for name in (*config.objects, None):
+        configured(world, name)
+    return world

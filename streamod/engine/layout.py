@@ -237,6 +237,7 @@ class _Table:
             moon=forces.moon,
             solid_tides=forces.solid_tides,
             relativity=forces.relativity,
+            earth_radiation=forces.earth_radiation,
         )
 
     def _channel(self, channel: Channel, jumped: bool) -> Record:

@@ -13,6 +13,12 @@ if TYPE_CHECKING:
 Status = Literal["acquiring", "tracking", "maneuvering", "coasting", "lost"]
 
 
+class Weather(Struct, gc=False):
+    pressure_hpa: float
+    temperature_k: float
+    humidity_percent: float
+
+
 class Measurement(Struct, omit_defaults=True, gc=False):
     """One observation of `object`. The engine checks its content and answers a bad one with a `Refusal`."""
 
@@ -27,9 +33,16 @@ class Measurement(Struct, omit_defaults=True, gc=False):
     integration_s: float | None = None
     second_observer: str | None = None
     duration_s: float | None = None
+    modulus_m: float | None = None  # a range is known only up to whole multiples of this
+    time_tag: Literal["receive", "transmit"] | None = None  # "transmit": `time` is when the signal set out
+    carrier_hz: float | None = None  # of a frequency, in place of the object's
+    weather: Weather | None = None  # at the station, in place of a standard atmosphere
+    wavelength_nm: float | None = None  # of a laser range; 532 if absent
 
 
-class _Message(Struct, tag_field="kind", gc=False):
+class _Message(Struct, tag_field="kind", gc=False, kw_only=True, omit_defaults=True):
+    sequence: int | None = None  # set by a service with a journal: with `object`, it tells a repeat
+
     @property
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
@@ -97,7 +110,7 @@ class Parameters(_Message, tag="parameters"):
     values: dict[str, ParameterValue]
 
 
-class Refusal(_Message, tag="refusal", omit_defaults=True):
+class Refusal(_Message, tag="refusal"):
     """A record that was not used: why, where it came from, and how it began."""
 
     reason: str

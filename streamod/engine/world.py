@@ -11,6 +11,7 @@ from streamod.earth.orientation import OrientationTable
 from streamod.earth.sky import Almanac
 from streamod.earth.time import clock
 from streamod.engine.config import Config, ConfigError, EarthConfig, StationConfig
+from streamod.engine.groups import Groups
 from streamod.kernels import Floats
 from streamod.measurements.station import SITE, geodetic_to_itrf, site
 
@@ -19,7 +20,7 @@ Loaded = TypeVar("Loaded")
 
 class World:
     def __init__(self, config: Config) -> None:
-        self.config = config
+        self.config, self.groups = config, Groups(config)
         self.clock = _load(config.earth, "leap_seconds_file", clock)
         files = config.earth.leap_seconds_file, config.earth.eop_file, config.earth.space_weather_file
         self.almanac = _almanac(*files)

@@ -1,0 +1,23 @@
+"""The command that runs the engine over recordings."""
+
+from typer import Typer
+
+from streamod.cli.commands.options import ConfigFile, Files, Folder, Speed, Step
+from streamod.cli.process import running
+
+commands = Typer()
+
+
+@commands.command()
+def replay(
+    files: Files,
+    config: ConfigFile,
+    out: Folder,
+    step: Step = 10.0,
+    speed: Speed = None,
+) -> None:
+    """Run the engine over recordings, into a folder."""
+    with running():
+        from streamod.cli.replay import run_replay
+
+        run_replay(files, config, out, step, speed)

@@ -1,0 +1,20 @@
+"""Which objects may be tracked together. It follows from the config alone, so that work can be shared out by it."""
+
+from streamod.engine.config import Config
+
+
+class Groups:
+    """An object with a sensor for other objects is grouped with those it `observes`: by default, all listed."""
+
+    def __init__(self, config: Config) -> None:
+        self._leaders: dict[str, str] = {}
+        for name, facts in config.objects.items():
+            if facts.observes or facts.range or facts.range_rate or facts.radec or facts.bearing:
+                members = {name, *(facts.observes or config.objects)}
+                leaders = {self.of(member) for member in members}
+                members |= {member for member, leader in self._leaders.items() if leader in leaders}
+                self._leaders |= dict.fromkeys(members, min(members))
+
+    def of(self, name: str) -> str:
+        """The name of an object's group: that of its first member in sorted order."""
+        return self._leaders.get(name, name)
