@@ -7,9 +7,9 @@ from typing import Any
 from streamod.cli.outcome import make_folder, show_outcome
 from streamod.cli.process import FAILED, UNUSABLE, fail
 from streamod.earth.time import clock
-from streamod.engine.config import load_config
 from streamod.fitting.fit import Method, OptionError, fit
 from streamod.fitting.result import FitError
+from streamod.formats.config_file import load_config
 from streamod.formats.oem import OemWriter
 from streamod.formats.recording import Recording
 from streamod.formats.wire import JSON

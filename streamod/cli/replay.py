@@ -7,9 +7,9 @@ from pathlib import Path
 from streamod.cli.outcome import make_folder, show_outcome
 from streamod.cli.terminal import progress_bar
 from streamod.earth.time import clock
-from streamod.engine.config import load_config
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Message
+from streamod.formats.config_file import load_config
 from streamod.formats.recording import Recording
 from streamod.service.replay import replay
 from streamod.service.summary import Summary

@@ -6,8 +6,9 @@ from pathlib import Path
 from streamod.cli.process import say
 from streamod.cli.terminal import progress_bar, refusal_lines
 from streamod.earth.time import clock
-from streamod.engine.config import Config, ConfigError, load_config
+from streamod.engine.config import Config, ConfigError
 from streamod.engine.messages import Refusal
+from streamod.formats.config_file import load_config
 from streamod.formats.recording import Recording
 from streamod.formats.records import Batch
 from streamod.service.send import send

@@ -4,7 +4,7 @@ import asyncio
 from pathlib import Path
 
 from streamod.cli.process import say
-from streamod.engine.config import load_config
+from streamod.formats.config_file import load_config
 from streamod.service.serve import serve
 from streamod_adapters import Address
 

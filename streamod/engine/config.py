@@ -1,12 +1,10 @@
-"""The config: facts that an operator knows, read from TOML and checked before anything runs."""
+"""The config: facts that an operator knows, checked before anything runs."""
 
 import difflib
 import math
 import re
-import tomllib
 from collections.abc import Mapping
 from datetime import datetime
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -169,23 +167,6 @@ class Config(_Table, frozen=True):
 
     def object(self, name: str) -> ObjectConfig:
         return self.objects.get(name, self.defaults)
-
-
-def load_config(path: str | Path) -> Config:
-    """Read a TOML config. The files that it names are found relative to it."""
-    path = Path(path)
-    try:
-        config = Config.from_dict(tomllib.loads(path.read_text(encoding="utf-8-sig")))
-    except OSError as error:
-        raise ConfigError(f"{path}: {error.strerror}") from None
-    except ValueError as error:
-        raise ConfigError(f"{path}: {error}") from None
-    files = {
-        key: str(path.parent / value)
-        for key, value in msgspec.structs.asdict(config.earth).items()
-        if key.endswith("_file") and value
-    }
-    return msgspec.structs.replace(config, earth=msgspec.structs.replace(config.earth, **files))
 
 
 def _convert(table: Any, kind: type, place: str) -> Any:
