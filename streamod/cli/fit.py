@@ -6,10 +6,10 @@ from typing import Any
 
 from streamod.cli.outcome import make_folder, show_outcome
 from streamod.cli.process import FAILED, UNUSABLE, fail
-from streamod.earth.time import clock
 from streamod.fitting.fit import Method, OptionError, fit
 from streamod.fitting.result import FitError
 from streamod.formats.config_file import load_config
+from streamod.formats.hints import Hints
 from streamod.formats.oem import OemWriter
 from streamod.formats.recording import Recording
 from streamod.formats.wire import JSON
@@ -18,11 +18,19 @@ from streamod.service.summary import Summary
 
 
 def run_fit(
-    files: list[Path], config_file: Path, folder: Path, method: Method, step_s: float, options: dict[str, Any]
+    files: list[Path],
+    config_file: Path,
+    folder: Path,
+    method: Method,
+    step_s: float,
+    options: dict[str, Any],
+    object_name: str | None,
+    observer: str | None,
 ) -> None:
     started_s = time.monotonic()
     config = load_config(config_file)
-    with Recording(files, clock(config.earth.leap_seconds_file)) as recording:
+    hints = Hints(config=config, object=object_name, observer=observer)
+    with Recording(files, hints.clock, hints) as recording:
         make_folder(folder)
         batches = list(recording.batches())
     records = [record for batch in batches for record in batch.records]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import msgspec
 
+from streamod.formats.hints import NO_HINTS, Hints
 from streamod.formats.jsonlines import JsonLinesReader
 from streamod.formats.messagepack import MAP_OR_ARRAY, MessagePackReader
 from streamod.formats.records import MAX_RECORD_BYTES, TOO_LONG, Batch, Reader
@@ -19,7 +20,8 @@ _INFLATED_BYTES = 2**19
 class StreamDecoder:
     """A `Reader` of whatever format the stream turns out to have."""
 
-    def __init__(self, origin: str, *, inflated: bool = False) -> None:
+    def __init__(self, origin: str, hints: Hints = NO_HINTS, *, inflated: bool = False) -> None:
+        self._hints = hints
         self._origin = origin.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
         self._inflated = inflated
         self._reader: Reader | None = None
@@ -35,11 +37,11 @@ class StreamDecoder:
 
     def _recognise(self, start: bytes) -> Reader:
         if start[0] == _GZIP_FIRST_BYTE and not self._inflated:
-            return _GzipReader(self._origin)
+            return _GzipReader(self._origin, self._hints)
         return MessagePackReader(self._origin) if start[0] in MAP_OR_ARRAY else JsonLinesReader(self._origin)
 
 
-def decode_payload(payload: bytes, origin: str) -> Iterator[Batch]:
+def decode_payload(payload: bytes, origin: str, hints: Hints = NO_HINTS) -> Iterator[Batch]:
     """The records of one whole payload, such as an MQTT message or a datagram."""
     batch = Batch()
     payload = payload.removeprefix(BOM_UTF8)
@@ -48,7 +50,7 @@ def decode_payload(payload: bytes, origin: str) -> Iterator[Batch]:
     elif not payload.strip():
         batch.refuse("payload is empty", origin, payload)
     elif _is_stream(payload):
-        decoder = StreamDecoder(origin)
+        decoder = StreamDecoder(origin, hints)
         yield from decoder.feed(payload)
         yield from decoder.close()
     else:
@@ -72,9 +74,9 @@ def _is_stream(payload: bytes) -> bool:
 class _GzipReader:
     """Inflates a piece at a time, so that memory is bounded whatever the ratio."""
 
-    def __init__(self, origin: str) -> None:
+    def __init__(self, origin: str, hints: Hints) -> None:
         self._origin = origin
-        self._content = StreamDecoder(origin, inflated=True)
+        self._content = StreamDecoder(origin, hints, inflated=True)
         self._member = zlib.decompressobj(_GZIP_WINDOW)
         self._damaged = False
 

@@ -12,6 +12,7 @@ from typing import Self
 from streamod.earth.time import MINUTE_NS, Clock
 from streamod.engine.messages import Measurement, Refusal
 from streamod.formats.decoding import StreamDecoder
+from streamod.formats.hints import NO_HINTS, Hints
 from streamod.formats.records import BATCH_RECORDS, Batch, Record, coalesce
 
 TimedRecord = tuple[int, Record, str]  # the time in nanoseconds, the record and its source
@@ -29,8 +30,8 @@ class RecordingError(ValueError):
 class Recording:
     """One or more open files; `-` is standard input. Read it once, by `batches` or by `timed`."""
 
-    def __init__(self, paths: Sequence[Path], clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, paths: Sequence[Path], clock: Clock, hints: Hints = NO_HINTS) -> None:
+        self._clock, self._hints = clock, hints
         self.read_bytes = 0
         with ExitStack() as opened:
             try:
@@ -76,7 +77,7 @@ class Recording:
             raise RecordingError(f"{name} holds no measurement as JSON or MessagePack{cause}")
 
     def _decode(self, name: str, file: BufferedReader) -> Iterator[Batch]:
-        decoder = StreamDecoder(name)
+        decoder = StreamDecoder(name, self._hints)
         while data := file.read1(_READ_BYTES):
             self.read_bytes += len(data)
             yield from decoder.feed(data)

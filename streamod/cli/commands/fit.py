@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Option, Typer
 
-from streamod.cli.commands.options import ConfigFile, Files, Folder, Step, span
+from streamod.cli.commands.options import ConfigFile, Files, Folder, ObjectName, ObserverName, Step, span
 from streamod.cli.process import UNUSABLE, fail, running
 
 commands = Typer()
@@ -17,6 +17,8 @@ def fit(
     out: Folder,
     method: Annotated[Literal["spline", "dynamic"], Option(help="A B-spline of position, or an orbit under forces.")],
     step: Step = 10.0,
+    object_name: ObjectName = None,
+    observer: ObserverName = None,
     coefficients: Annotated[
         int | None, Option(metavar="P", help="spline: coefficients an axis. [default: chosen from the data]")
     ] = None,
@@ -89,4 +91,4 @@ def fit(
     with running():
         from streamod.cli.fit import run_fit
 
-        run_fit(files, config, out, method, step, options)
+        run_fit(files, config, out, method, step, options, object_name, observer)

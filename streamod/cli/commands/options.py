@@ -20,9 +20,19 @@ def _factor(speed: float | None) -> float | None:
 
 
 Files = Annotated[
-    list[Path], Argument(metavar="FILE...", help="JSON lines or MessagePack, gzipped or not; - is standard input.")
+    list[Path],
+    Argument(
+        metavar="FILE...",
+        help="JSON, MessagePack, TDM, CSV, CRD, SP3, OEM or NMEA, gzipped or not; - is standard input.",
+    ),
 ]
 ConfigFile = Annotated[Path, Option(metavar="FILE", help="The stations and objects, in TOML.")]
+ObjectName = Annotated[
+    str | None, Option("--object", metavar="NAME", help="The object, for a file that names none, such as NMEA.")
+]
+ObserverName = Annotated[
+    str | None, Option("--observer", metavar="NAME", help="The observer, for a CSV file that names none.")
+]
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder for stream.jsonl and each <object>.oem.")]
 Step = Annotated[float, Option(metavar="S", callback=span, help="Seconds between OEM states.")]
 Speed = Annotated[
