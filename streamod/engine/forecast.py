@@ -1,0 +1,145 @@
+"""Carries a published estimate forward: its orbit, and its covariance under the errors of the forces."""
+
+from math import inf
+
+import numpy as np
+
+from streamod.dynamics.propagator import PropagationError, Trajectory, propagate
+from streamod.dynamics.thrust import THRUST
+from streamod.earth.time import SECOND_NS
+from streamod.engine import expectations as expect
+from streamod.engine.expectations import Member
+from streamod.engine.layout import Layout
+from streamod.engine.messages import Estimate, Parameters
+from streamod.engine.plans import plan_from_config
+from streamod.engine.world import World
+from streamod.estimation.system import CD, CR, DENSITY, MU, OWN_COLUMNS, PATH_QUANTITY, PUSH
+from streamod.kernels import Floats, Integers, Record
+
+
+def state_of(estimate: Estimate) -> Floats:
+    return np.array([*estimate.position, *estimate.velocity], float)
+
+
+def covariance_of(estimate: Estimate) -> Floats:
+    lower = np.zeros((6, 6))
+    lower[np.tril_indices(6)] = estimate.covariance
+    return lower + np.tril(lower, -1).T
+
+
+def estimated(parameters: Parameters | None, name: str, value: object, sigma: object) -> tuple[Floats, Floats]:
+    """A parameter's value and sigma as last published, or else as given."""
+    if parameters and (known := parameters.values.get(name)):
+        value, sigma = known.value, known.sigma
+    return np.array(value, float), np.array(sigma, float)
+
+
+class Forecast:
+    """The orbit from an estimate's time to `end_ns`, with the burns that the config plans.
+
+    If the orbit meets the ground first, `decays` is true and `end_ns` is when. Raises `PropagationError` if it is there
+    already. The messages do not say how the orbit's errors and the forces' go together, so they count as independent.
+    """
+
+    def __init__(self, world: World, estimate: Estimate, end_ns: int, parameters: Parameters | None = None) -> None:
+        self.world, self.estimate, self.parameters = world, estimate, parameters
+        self.start_ns = world.clock.parse(estimate.time)
+        self._member, self._facts = Member.of(estimate.object, state_of(estimate)), world.config.object(estimate.object)
+        self._body: Record = Layout(world, (self._member,)).system.bodies[0].copy()
+        self._sigmas = self._adopt_forces()
+        self._plans = [
+            plan_from_config(world.clock, burn, f"objects.{estimate.object}.burns[{k}]")
+            for k, burn in enumerate(self._facts.burns)
+        ]
+        self._trajectory = self._fly(max(end_ns, self.start_ns))
+        self.end_ns = min(int(self._trajectory.nodes_ns[-1]), end_ns)
+        self.decays = self.end_ns < end_ns
+        self._at_nodes: Floats | None = None
+
+    @property
+    def nodes_ns(self) -> Integers:
+        """Instants close enough together to follow the orbit: some 60 or more a revolution."""
+        return self._trajectory.nodes_ns
+
+    def motions(self, times_ns: Integers) -> Floats:
+        """[time, 9]: position, velocity and acceleration in GCRF."""
+        samples = self._trajectory.sample(times_ns)
+        return np.hstack([samples.states, samples.accelerations_m_s2])
+
+    def covariances(self, times_ns: Integers) -> Floats:
+        """[time, 6, 6], in GCRF."""
+        if self._at_nodes is None:
+            self._at_nodes = self._carry_covariance()
+        samples = self._trajectory.sample(times_ns)
+        partials = samples.partials[:, :, PATH_QUANTITY]
+        return np.asarray(partials @ self._at_nodes[samples.steps] @ partials.transpose(0, 2, 1))
+
+    def _adopt_forces(self) -> Floats:
+        """Put the estimated forces in the body. Returns their sigmas, in the order of a member's own columns."""
+        facts, earth, name = self._facts, self.world.config.earth, f"objects.{self._member.name}"
+        least_share = 0.0 if facts.area_m2 is not None and facts.mass_kg else expect.UNKNOWN_AREA_SIGMA_SHARE
+        sigmas = np.zeros(OWN_COLUMNS)
+        for column, field, key, value, sigma in (
+            (CD, "cd", f"{name}.cd", facts.cd, facts.cd * max(expect.CD_SIGMA_SHARE, least_share)),
+            (CR, "cr", f"{name}.cr", facts.cr, facts.cr * max(expect.CR_SIGMA_SHARE, least_share)),
+            (MU, "mu_m3_s2", "earth.mu", earth.mu, earth.mu_sigma),
+        ):
+            self._body[field], sigmas[column] = estimated(self.parameters, key, value, sigma)
+        sigmas[DENSITY] = expect.DENSITY_SIGMA_SHARE * self._drag_scale
+        # Nothing says how long an unexplained push will last, so it is not flown, but widens what is expected.
+        push, push_sigmas = estimated(self.parameters, f"{name}.acceleration_rtn_m_s2", [0.0] * 3, [0.0] * 3)
+        sigmas[PUSH:MU] = np.maximum(np.hypot(push, push_sigmas), self._member.push_sigmas_m_s2(facts))
+        return sigmas
+
+    @property
+    def _drag_scale(self) -> float:
+        """The estimated cd takes up the errors of area and density, and drag varies in proportion to it."""
+        return max(self._facts.cd, float(self._body["cd"]))
+
+    def _fly(self, end_ns: int) -> Trajectory:
+        thrust = np.zeros(len(self._plans), THRUST)
+        for piece, (start_ns, duration_s, delta_v_m_s, *_) in zip(thrust, self._plans, strict=True):
+            piece["start_ns"], piece["end_ns"] = start_ns, start_ns + round(1e9 * duration_s)
+            piece["powers_rtn"][0] = delta_v_m_s / duration_s
+        state, now_ns, reach_ns = state_of(self.estimate), self.start_ns, max(end_ns - self.start_ns, SECOND_NS)
+        stretches: list[Trajectory] = []
+        while reach_ns >= SECOND_NS and not (stretches and now_ns >= end_ns):
+            try:
+                stretch = propagate(
+                    self.world.almanac, self._body, now_ns, state, min(now_ns + reach_ns, end_ns), thrust
+                )
+            except PropagationError:
+                reach_ns //= 2  # closes in on the last step above the ground
+            else:
+                stretches.append(stretch)
+                state, now_ns = stretch.sample(stretch.nodes_ns[-1:]).states[0], int(stretch.nodes_ns[-1])
+        if not stretches:
+            raise PropagationError
+        nodes_ns = np.concatenate([[self.start_ns], *(stretch.nodes_ns[1:] for stretch in stretches)])
+        return Trajectory(nodes_ns, np.concatenate([stretch.paths for stretch in stretches]))
+
+    def _carry_covariance(self) -> Floats:
+        """[step, column, column]: of the orbit and forces as each step starts, under the filter's default noises."""
+        member, steps_s = self._member, 1e-9 * np.diff(self.nodes_ns)[:, None]
+        taus_s, rates = np.full(OWN_COLUMNS, inf), np.zeros(OWN_COLUMNS)
+        taus_s[DENSITY] = expect.DENSITY_TAU_PERIODS * member.period_s
+        taus_s[PUSH:MU] = expect.PUSH_TAU_PERIODS * member.period_s
+        rates[3:6] = member.white_noise_m2_s3()
+        rates[CD] = (expect.CD_DRIFT_SHARE_PER_ROOT_DAY * self._drag_scale) ** 2 / expect.DAY_S
+        rates[CR] = (expect.CR_DRIFT_SHARE_PER_ROOT_DAY * self._facts.cr) ** 2 / expect.DAY_S
+        decays = np.exp(-steps_s / taus_s)
+        identity = np.eye(OWN_COLUMNS)
+        noises = (rates * steps_s + self._sigmas**2 * (1 - decays**2))[:, None, :] * identity
+        transitions = decays[:, None, :] * identity
+        transitions[:, :6] = self._trajectory.step_transitions()[:, :, PATH_QUANTITY]
+
+        covariance, at_nodes = np.diag(self._sigmas**2), np.zeros_like(transitions)
+        covariance[:6, :6] = covariance_of(self.estimate)
+        for start_ns, duration_s, _, sigma_m_s, *_ in self._plans:  # a burn's whole error enters as it starts
+            share_left = min(1 + 1e-9 * (start_ns - self.start_ns) / duration_s, 1.0)
+            if share_left > 0 and (step := np.searchsorted(self.nodes_ns, start_ns)) < len(at_nodes):
+                at_nodes[step, 3:6, 3:6] += (share_left * sigma_m_s) ** 2 * np.eye(3)
+        for at_node, transition, noise in zip(at_nodes, transitions, noises, strict=True):
+            at_node += covariance
+            covariance = transition @ at_node @ transition.T + noise
+        return at_nodes
