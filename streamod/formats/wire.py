@@ -6,7 +6,7 @@ from types import ModuleType
 
 import msgspec
 
-from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Message
+from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Message, Refusal
 from streamod.formats.records import Batch
 
 UNREADABLE = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
@@ -100,6 +100,29 @@ class _MessagePack(Encoding):
 
 JSON, MSGPACK = _Json(msgspec.json), _MessagePack(msgspec.msgpack)
 ENCODINGS: dict[str, Encoding] = {"json": JSON, "msgpack": MSGPACK}
+
+
+# A refusal is wrapped in an array, which tells it from a measurement.
+_PACKED_BATCH = msgspec.msgpack.Decoder(tuple[list[Measurement | tuple[Refusal]], list[str]])
+
+
+def pack_batch(batch: Batch) -> bytes:
+    """A batch exactly, for a journal or another process. A record that cannot be packed is made a refusal, in place."""
+    try:
+        return msgspec.msgpack.encode(([(r,) if type(r) is Refusal else r for r in batch.records], batch.sources))
+    except OverflowError:  # JSON's integers have no bound
+        for k, record in enumerate(batch.records):
+            try:
+                msgspec.msgpack.encode(record)
+            except OverflowError:
+                text = msgspec.json.encode(record).decode()[:REFUSED_INPUT_CHARS]
+                batch.records[k] = Refusal("an integer is out of range", batch.sources[k], text)
+        return pack_batch(batch)
+
+
+def unpack_batch(packed: bytes) -> Batch:
+    records, sources = _PACKED_BATCH.decode(packed)
+    return Batch([record[0] if type(record) is tuple else record for record in records], sources)
 
 
 def as_hex(data: bytes | bytearray) -> bytes:
