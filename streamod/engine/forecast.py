@@ -35,13 +35,15 @@ def estimated(parameters: Parameters | None, name: str, value: object, sigma: ob
 
 
 class Forecast:
-    """The orbit from an estimate's time to `end_ns`, with the burns that the config plans.
+    """The orbit from an estimate's time to `end_ns`, with the burns that the config plans unless `burns` is false.
 
     If the orbit meets the ground first, `decays` is true and `end_ns` is when. Raises `PropagationError` if it is there
     already. The messages do not say how the orbit's errors and the forces' go together, so they count as independent.
     """
 
-    def __init__(self, world: World, estimate: Estimate, end_ns: int, parameters: Parameters | None = None) -> None:
+    def __init__(
+        self, world: World, estimate: Estimate, end_ns: int, parameters: Parameters | None = None, burns: bool = True
+    ) -> None:
         self.world, self.estimate, self.parameters = world, estimate, parameters
         self.start_ns = world.clock.parse(estimate.time)
         self._member, self._facts = Member.of(estimate.object, state_of(estimate)), world.config.object(estimate.object)
@@ -49,7 +51,7 @@ class Forecast:
         self._sigmas = self._adopt_forces()
         self._plans = [
             plan_from_config(world.clock, burn, f"objects.{estimate.object}.burns[{k}]")
-            for k, burn in enumerate(self._facts.burns)
+            for k, burn in enumerate(self._facts.burns if burns else ())
         ]
         self._trajectory = self._fly(max(end_ns, self.start_ns))
         self.end_ns = min(int(self._trajectory.nodes_ns[-1]), end_ns)
@@ -142,4 +144,4 @@ class Forecast:
         for at_node, transition, noise in zip(at_nodes, transitions, noises, strict=True):
             at_node += covariance
             covariance = transition @ at_node @ transition.T + noise
-        return at_nodes
+        return np.asarray(at_nodes)

@@ -1,0 +1,188 @@
+"""Fits a two-line element set to the orbit ahead of an estimate."""
+
+import re
+from datetime import date, timedelta
+from math import atan, atan2, degrees, hypot, pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from sgp4.api import WGS72, Satrec
+from sgp4.io import compute_checksum
+
+from streamod.dynamics.propagator import PropagationError
+from streamod.dynamics.two_body import period_s, size_and_perigee_m
+from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
+from streamod.earth.frames import TEME, from_gcrf
+from streamod.engine.forecast import Forecast, state_of
+from streamod.engine.messages import Estimate, Parameters
+from streamod.engine.world import World
+from streamod.formats.names import escape
+from streamod.kernels import Floats
+
+UNCATALOGUED = "99999"
+_SAMPLES = 193
+_LAST_YEAR = 2056  # two digits name the years from 1957
+_SGP4_DAY_ZERO = date(1949, 12, 31)
+_DRAG_CEILING_M = EARTH_RADIUS_M + 2e6  # a perigee above this gets no drag term
+_METRES_PER_BSTAR = 1e3  # holds the drag term near zero where the orbit says nothing of it
+_EQUATORIAL_TAN, _NODE_NUDGE_TAN = 5e-3, 3e-4  # of half the inclination: 0.6°, and 0.03°
+_ASTRAY_M = 1e9  # the miss that stands for elements which SGP4 refuses
+
+
+class TleError(ValueError):
+    """An orbit that no TLE describes."""
+
+
+class FittedTle(NamedTuple):
+    """The lines, and how far SGP4 strays with them from the predicted orbit over `span_s` from their epoch."""
+
+    name: str
+    first: str
+    second: str
+    span_s: float
+    rms_m: float
+    worst_m: float
+
+    @property
+    def text(self) -> str:
+        return f"{self.name}\n{self.first}\n{self.second}\n"
+
+
+class _Epoch(NamedTuple):
+    day: date
+    fraction: float  # of that day, to the eight places that a TLE has
+    early_s: float  # by how much that rounding puts it before the estimate
+
+
+def fit_tle(
+    world: World, estimate: Estimate, parameters: Parameters | None = None, span_s: float = 86_400.0
+) -> FittedTle:
+    """By least squares on positions over `span_s`, or one revolution if that is longer. No planned burn is flown."""
+    size_m, perigee_m = size_and_perigee_m(state_of(estimate))
+    if not period_s(size_m) < 30 * 86_400:
+        raise TleError("the orbit is open, or too large for a TLE")
+    epoch, start_ns = _epoch_of(estimate.time), world.clock.parse(estimate.time)
+    try:
+        end_ns = start_ns + round(1e9 * max(span_s, period_s(size_m)))
+        forecast = Forecast(world, estimate, end_ns, parameters, burns=False)
+    except PropagationError as error:
+        raise TleError(str(error)) from None
+    span_s = 1e-9 * (forecast.end_ns - start_ns) * (0.5 if forecast.decays else 1.0)  # SGP4 cannot follow the plunge
+    elapsed_s = np.linspace(0, span_s, _SAMPLES)
+    times_ns, sky = start_ns + np.round(1e9 * elapsed_s).astype(np.int64), world.almanac.sky(start_ns, forecast.end_ns)
+    to_teme = np.array([from_gcrf(sky, time_ns, TEME) for time_ns in times_ns.tolist()])
+    states = np.einsum("tij,tj->ti", to_teme, forecast.motions(times_ns)[:, :6])
+    days = (elapsed_s + epoch.early_s) / 86_400
+
+    elements = _fit(epoch, days, states, with_drag=perigee_m < _DRAG_CEILING_M)
+    first, second = _lines(_identity(world, estimate.object), epoch, elements)
+    misses_m = np.linalg.norm(_positions_m(Satrec.twoline2rv(first, second), days) - states[:, :3], axis=1)
+    if not misses_m.max() < 0.1 * size_m:
+        raise TleError("SGP4 cannot follow this orbit")
+    name = escape(estimate.object)
+    return FittedTle(name, first, second, span_s, sqrt(np.mean(misses_m**2)), float(misses_m.max()))
+
+
+def _epoch_of(time: str) -> _Epoch:
+    second = 3600 * int(time[11:13]) + 60 * int(time[14:16]) + float(time[17:].removesuffix("Z"))
+    whole, fraction = divmod(round(second / 86_400, 8), 1)
+    if (day := date.fromisoformat(time[:10]) + timedelta(whole)).year > _LAST_YEAR:
+        raise TleError(f"a TLE cannot be dated after {_LAST_YEAR}")
+    return _Epoch(day, fraction, second - 86_400 * (whole + fraction))
+
+
+def _fit(epoch: _Epoch, days: Floats, states: Floats, with_drag: bool) -> Floats:
+    """From the osculating elements, over a short stretch and then all, so as never to be a revolution out."""
+    from scipy.optimize import least_squares
+
+    def misses_m(free: Floats, count: int) -> Floats:
+        record = Satrec()
+        since_1950 = (epoch.day - _SGP4_DAY_ZERO).days + epoch.fraction
+        record.sgp4init(WGS72, "i", 0, since_1950, *_classical(free * used))
+        return np.append(_positions_m(record, days[:count]) - states[:count, :3], _METRES_PER_BSTAR * free[6])
+
+    def solved(elements: Floats) -> Floats:
+        for count in (_SAMPLES // 16, _SAMPLES):
+            elements = least_squares(misses_m, elements, x_scale="jac", method="lm", max_nfev=200, args=(count,)).x
+        return np.asarray(elements * used)
+
+    used, guesses = np.array([1.0] * 6 + [with_drag]), _first_guesses(_osculating(states[0]))
+    return min(map(solved, guesses), key=lambda elements: float(np.sum(misses_m(elements, _SAMPLES) ** 2)))
+
+
+def _first_guesses(elements: Floats) -> Floats:
+    """Near the equator, SGP4's terms for the Sun and Moon jump about with the node and make false minima."""
+    if hypot(*elements[3:5]) > _EQUATORIAL_TAN:
+        return elements[None]
+    guesses, turns_rad = np.tile(elements, (9, 1)), np.arange(8) * pi / 4
+    guesses[1:, 3:5] += _NODE_NUDGE_TAN * np.column_stack([np.cos(turns_rad), np.sin(turns_rad)])
+    return guesses
+
+
+def _positions_m(record: Satrec, days: Floats) -> Floats:
+    errors, positions_km, _ = record.sgp4_array(np.full(len(days), record.jdsatepoch), record.jdsatepochF + days)
+    return np.where((errors == 0)[:, None] & np.isfinite(positions_km), 1e3 * positions_km, _ASTRAY_M)
+
+
+def _osculating(state: Floats) -> Floats:
+    """Mean motion (rad/min), the eccentricity vector, the node vector, the mean longitude, and no drag."""
+    position, velocity = state[:3], state[3:]
+    momentum, radius_m, (size_m, _) = np.cross(position, velocity), np.linalg.norm(position), size_and_perigee_m(state)
+    normal = momentum / np.linalg.norm(momentum)
+    q, p = np.array([-normal[1], normal[0]]) / max(1 + normal[2], 1e-12)
+    origin = np.array([1 - p**2 + q**2, 2 * p * q, -2 * p]) / (1 + p**2 + q**2)
+    plane = np.array([origin, np.cross(normal, origin)])
+    (k, h), (x, y) = plane @ (np.cross(velocity, momentum) / EARTH_MU_M3_S2 - position / radius_m), plane @ position
+    e_sine, e_cosine = position @ velocity / sqrt(EARTH_MU_M3_S2 * size_m), 1 - radius_m / size_m
+    centre = 2 * atan2(e_sine, 1 + sqrt(max(1 - h**2 - k**2, 0.0)) - e_cosine) + e_sine  # true less mean anomaly
+    return np.array([120 * pi / period_s(size_m), k, h, q, p, atan2(y, x) - centre, 0.0])
+
+
+class _Classical(NamedTuple):
+    """In the order and units of `Satrec.sgp4init`."""
+
+    bstar: float
+    ndot: float
+    nddot: float
+    eccentricity: float
+    perigee_rad: float
+    inclination_rad: float
+    anomaly_rad: float
+    motion_rad_min: float
+    node_rad: float
+
+
+def _classical(elements: Floats) -> _Classical:
+    motion, k, h, q, p, longitude, bstar = elements.tolist()
+    node, perigee = atan2(p, q), atan2(h, k)
+    argument, anomaly = (perigee - node) % (2 * pi), (longitude - perigee) % (2 * pi)
+    return _Classical(bstar, 0.0, 0.0, hypot(k, h), argument, 2 * atan(hypot(p, q)), anomaly, motion, node % (2 * pi))
+
+
+def _identity(world: World, name: str) -> str:
+    """Columns 3 to 17: the catalogue number, the classification and the launch."""
+    if (initial := world.config.object(name).initial) and initial.tle:
+        return initial.tle[0].strip()[2:17]
+    return f"{name if re.fullmatch('[0-9]{1,5}', name) else UNCATALOGUED:0>5}U".ljust(15)
+
+
+def _lines(identity: str, epoch: _Epoch, elements: Floats) -> tuple[str, str]:
+    orbit = _classical(elements)
+    day = epoch.day.timetuple().tm_yday + epoch.fraction
+    node, perigee, anomaly = (
+        round(degrees(a), 4) % 360 for a in (orbit.node_rad, orbit.perigee_rad, orbit.anomaly_rad)
+    )
+    first = f"1 {identity} {epoch.day:%y}{day:012.8f}  .00000000  00000+0 {_exponential(orbit.bstar)} 0  999"
+    second = (
+        f"2 {identity[:5]} {degrees(orbit.inclination_rad):8.4f} {node:8.4f} {round(1e7 * orbit.eccentricity):07d} "
+        f"{perigee:8.4f} {anomaly:8.4f} {orbit.motion_rad_min * 720 / pi:11.8f}    0"
+    )
+    return f"{first}{compute_checksum(first)}", f"{second}{compute_checksum(second)}"
+
+
+def _exponential(value: float) -> str:
+    """-0.00012345 as `-12345-3`."""
+    if abs(value) < 1e-10:
+        return " 00000+0"
+    mantissa, exponent = f"{value: .4e}".split("e")
+    return f"{mantissa.replace('.', '')}{int(exponent) + 1:+d}"
