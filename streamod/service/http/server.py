@@ -1,0 +1,73 @@
+"""Starts and stops the HTTP server."""
+
+import logging
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Protocol
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from streamod.engine.world import World
+from streamod.service.http import settings
+from streamod.service.http.access import HOSTS_VARIABLE, guard
+from streamod.service.http.routes import Routes
+from streamod.service.monitor import Monitor
+from streamod_adapters import AddressError
+from streamod_adapters.address import url_of
+
+log = logging.getLogger(__name__)
+# aiohttp quotes a malformed request in its log, and the request may hold the token.
+log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
+
+_CLOSING_S = 1.0
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
+
+
+class Pages(Protocol):
+    """More routes, served behind the same guard."""
+
+    def routes(self) -> list[web.RouteDef]: ...
+
+    def close(self) -> None:
+        """End every push stream, as the server is stopping."""
+
+
+@asynccontextmanager
+async def http_server(
+    address: str, monitor: Monitor, dashboard: Pages | None, world: World, *, insecure: bool = False
+) -> AsyncIterator[str]:
+    """Serves at `HOST:PORT` and gives its URL. Beyond loopback it needs a token, unless `insecure`.
+
+    Raises `AddressError` for an address or a secret that cannot be used.
+    """
+    place, token, tls = settings.parse_address(address), settings.token(), settings.tls()
+    if place.scheme == "https" and tls is None:
+        raise AddressError(f"{place}: set STREAMOD_HTTP_CERT_FILE and STREAMOD_HTTP_KEY_FILE")
+    with place.opening():
+        exposed = not settings.is_loopback(place.host)
+    if exposed and token is None and not insecure:
+        raise AddressError(f"{place}: anyone on the network could read it; set STREAMOD_HTTP_TOKEN, or give --insecure")
+    if exposed and token is not None and tls is None:
+        log.warning("%s has no TLS, so its token crosses the network in the clear", place)
+
+    names = {name.lower() for name in os.environ.get(HOSTS_VARIABLE, "").replace(",", " ").split()}
+    application = web.Application(middlewares=[guard(token, place.host, names)])
+    application.add_routes([*Routes(monitor, world).table(), *(dashboard.routes() if dashboard else ())])
+    application.on_response_prepare.append(_add_headers)
+    runner = web.AppRunner(application, access_log=None, logger=log, shutdown_timeout=_CLOSING_S)
+    await runner.setup()
+    try:
+        with place.opening():
+            await web.TCPSite(runner, place.host, place.port, ssl_context=tls).start()
+        yield url_of("https" if tls else "http", place.host, runner.addresses[0][1])
+    finally:
+        if dashboard:
+            dashboard.close()
+        await runner.cleanup()
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    for name, value in _HEADERS.items():
+        response.headers.setdefault(name, value)

@@ -1,0 +1,85 @@
+"""What a running service knows of itself: whether it is ready, each object's latest state, and its counts."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+from streamod.engine.messages import Estimate, Maneuver, Message, Parameters, Refusal, Residual
+
+log = logging.getLogger(__name__)
+
+Quantity = Literal["udp_dropped_total", "clients_cut_off_total", "backlog_bytes", "journal_bytes"]
+QUANTITIES: dict[Quantity, str] = {
+    "udp_dropped_total": "UDP datagrams dropped before the service could take them.",
+    "clients_cut_off_total": "Clients disconnected for falling too far behind.",
+    "backlog_bytes": "Input that is waiting for the engine.",
+    "journal_bytes": "The size of the state folder's journal.",
+}
+
+MOST_OBJECTS = 10_000  # beyond this, the one that has been silent longest is forgotten
+REFUSAL_LOG_S = 10.0
+
+
+class Monitor:
+    """Feed it from the event loop's thread, where the HTTP server reads it."""
+
+    def __init__(self) -> None:
+        self.ready = False
+        self.estimates: dict[str, Estimate] = {}
+        self.parameters: dict[str, Parameters] = {}
+        self.messages: Counter[str] = Counter()  # by kind
+        self.residuals: Counter[tuple[str, str | None, bool]] = Counter()  # by type, observer and verdict
+        self.measured_s: dict[str, float] = {}  # when each object's last accepted measurement came, by the wall clock
+        self._readers: dict[Quantity, Callable[[], float]] = {}
+        self._refusal_logged_s = -REFUSAL_LOG_S
+        self._silent_first: dict[str, None] = {}
+
+    def watch(self, quantity: Quantity, read: Callable[[], float]) -> None:
+        """Report one of `QUANTITIES`. `read` is called at each scrape, so it must be quick."""
+        self._readers[quantity] = read
+
+    def readings(self) -> dict[Quantity, float]:
+        return {quantity: read() for quantity, read in self._readers.items()}
+
+    def observe(self, messages: Iterable[Message]) -> None:
+        """Take note of a batch of published messages."""
+        estimates: list[Estimate] = []
+        residuals: list[Residual] = []
+        for message in messages:
+            if type(message) is Estimate:
+                estimates.append(message)
+            elif type(message) is Residual:
+                residuals.append(message)
+            else:
+                self._note(message)
+        self.messages.update(estimate=len(estimates), residual=len(residuals))
+        self.residuals.update([(each.type, each.observer, each.accepted) for each in residuals])
+        self.measured_s.update(dict.fromkeys([each.object for each in residuals if each.accepted], time.time()))
+        for estimate in {each.object: each for each in estimates}.values():
+            self._keep(estimate)
+
+    def _keep(self, estimate: Estimate) -> None:
+        name, status = estimate.object, estimate.status
+        if name not in self.estimates or self.estimates[name].status != status:
+            fields = {"event": "status", "object": name, "status": status, "epoch": estimate.time}
+            log.log(logging.WARNING if status == "lost" else logging.INFO, "%s is %s", name, status, extra=fields)
+        self.estimates[name] = estimate
+        self._silent_first[name] = self._silent_first.pop(name, None)
+        if len(self.estimates) > MOST_OBJECTS:
+            silent = next(iter(self._silent_first))
+            for table in (self.estimates, self.parameters, self.measured_s, self._silent_first):
+                table.pop(silent, None)
+
+    def _note(self, message: Message) -> None:
+        self.messages[message.kind] += 1
+        if isinstance(message, Parameters):
+            self.parameters[message.object] = message
+        elif isinstance(message, Maneuver) and message.status != "open":
+            fields = {key: getattr(message, key) for key in ("object", "id", "status", "start", "end", "delta_v_rtn")}
+            log.info("maneuver %s is %s", message.id, message.status, extra={"event": "maneuver", **fields})
+        elif isinstance(message, Refusal) and (now_s := time.monotonic()) >= self._refusal_logged_s + REFUSAL_LOG_S:
+            self._refusal_logged_s = now_s  # a flood of bad input must not become a flood of logs
+            fields = {"event": "refusal", "source": message.source, "refused_in_all": self.messages["refusal"]}
+            log.info("refused %s: %s", message.source, message.reason, extra=fields)
