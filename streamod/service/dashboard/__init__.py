@@ -1,0 +1,5 @@
+"""The live page."""
+
+from streamod.service.dashboard.dashboard import Dashboard
+
+__all__ = ["Dashboard"]

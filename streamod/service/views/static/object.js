@@ -1,0 +1,94 @@
+// The plots and tables of one object.
+"use strict";
+
+const MOST_COMPONENTS = 6; // a longer parameter, such as a spline's coefficients, is shown by its range
+const choices = { scale: "units", maneuver: null };
+let shownObject = null;
+
+function choose(changes) {
+  Object.assign(choices, changes);
+  showObject(shownObject);
+}
+
+function showObject(object) {
+  shownObject = object;
+  find("#nothing").hidden = true;
+  find("main").hidden = false;
+  showHeadline(object);
+  showManeuvers(object);
+  showPasses(object);
+  showParameters(object);
+  const { whole, ahead, now } = object.track;
+  const caption = whole ? whole.caption : ahead ? "a revolution back, and dotted, one ahead" : now ? "" : "no orbit yet";
+  setText(find("#track small"), caption);
+  drawTrack(find("#track .plot"), object);
+  drawUncertainty(find("#uncertainty .plot"), object);
+  find("#residuals .plot").hidden = !object.sensors.length;
+  fillSwitch(find("#residuals .switch"), RESIDUAL_SCALES, choices.scale, (scale) => choose({ scale }));
+  if (object.sensors.length) drawResiduals(find("#residuals .plot"), object, choices.scale);
+}
+
+function showHeadline(object) {
+  const total = (key) => count(object.sensors.reduce((sum, sensor) => sum + sensor[key], 0));
+  const facts = {
+    "Epoch, UTC": clockTime(object.time),
+    "Position σ": distance(object.sigma_m),
+    Height: object.track.now ? `${figure(object.track.now.height_km[0])} km` : "–",
+    Used: total("used"),
+    Rejected: total("rejected"),
+  };
+  const fact = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
+  fill(
+    find("#headline"),
+    element("h1", {}, object.name),
+    element("span", { class: `badge ${object.status}` }, object.status),
+    element("dl", {}, ...Object.entries(facts).map(fact)),
+  );
+}
+
+function showManeuvers({ maneuvers }) {
+  const chosen = maneuvers.find(({ id }) => id === choices.maneuver) ?? maneuvers.at(-1);
+  const rows = maneuvers.map(({ start, end, status, delta_v: { values, sigmas } }) => [
+    [clockTime(start), faint(`${duration((utcMs(end) - utcMs(start)) / 1000)}, ${status}`)],
+    figure(Math.hypot(...values)),
+    ...values.map((value, k) => withSigma(value, sigmas[k])),
+  ]);
+  const selectable = (k) => {
+    const { id } = maneuvers[k];
+    const click = () => choose({ maneuver: id });
+    const keydown = (event) => event.key === "Enter" && click();
+    return { "aria-selected": id === chosen.id, "data-id": id, tabindex: 0, click, keydown };
+  };
+  const columns = { "Start, UTC": "", Δv: "number", ...Object.fromEntries(RTN.map((axis) => [axis, "number"])) };
+  fill(find("#maneuvers .table"), chosen ? table(columns, rows, selectable) : note("None found."));
+  find("#maneuvers .plot").hidden = !chosen?.thrust;
+  if (chosen?.thrust) drawThrust(find("#maneuvers .plot"), chosen);
+}
+
+function showPasses({ passes, time }) {
+  find("#passes").hidden = !passes;
+  if (!passes) return;
+  const rows = passes
+    .filter(({ end }) => end > time)
+    .map(({ station, start, end, rises, sets, elevation_deg }) => [
+      station,
+      rises && start > time ? clockTime(start) : "in view",
+      sets ? clockTime(end).slice(11) : "–",
+      `${elevation_deg.toFixed(0)}°`,
+    ]);
+  const columns = { Station: "name", "Rises, UTC": "", Sets: "", Highest: "number" };
+  fill(find("#passes .table"), rows.length ? table(columns, rows) : note("None."));
+}
+
+function showParameters({ parameters, waves }) {
+  const span = (values) => `${values.length} values, ${figure(quantile(values, 0))} to ${figure(quantile(values, 1))}`;
+  const numbers = (each) => (each.values.length > MOST_COMPONENTS ? span(each.values) : eachWithSigma(each));
+  const rank = ({ name }) => (name.endsWith(".bias") ? 0 : name.endsWith(".sigma") ? 2 : 1);
+  const ordered = [...parameters].sort((a, b) => rank(a) - rank(b) || a.name.localeCompare(b.name));
+  const rows = ordered.map((each) => [each.name, numbers(each), each.unit]);
+  const columns = { Name: "name", Estimate: "number", Unit: "" };
+  fill(find("#parameters .table"), rows.length ? table(columns, rows) : note("None published."));
+  find("#waves").hidden = !waves.length;
+  const waveRows = waves.map((wave) => [wave.name, numbers(wave.period_s), numbers(wave.amplitude), wave.unit]);
+  fill(find("#waves .table"), table({ In: "name", "Period, s": "number", Amplitude: "number", Unit: "" }, waveRows));
+}

@@ -1,0 +1,45 @@
+"""The thrust through a maneuver, recovered from its published spline of position."""
+
+import numpy as np
+
+from streamod.dynamics.forces import body, oblate_gravity
+from streamod.dynamics.propagator import propagate
+from streamod.earth.constants import EARTH_J2
+from streamod.earth.frames import rtn_matrices
+from streamod.engine.expectations import area_m2_kg
+from streamod.engine.messages import Segment
+from streamod.engine.world import World
+from streamod.kernels import Floats
+
+_SAMPLES_A_SPAN = 5
+_POLE = (0.0, 0.0, 1.0)  # near enough, for a difference of J2 between neighbouring points
+
+
+def thrust_profile(world: World, segment: Segment) -> tuple[Floats, Floats]:
+    """Seconds from the segment's start, and the thrust then in RTN, m/s². Raises `PropagationError`.
+
+    A cubic's second derivative misses gravity by more than a low thrust. So the orbit without thrust is fitted on the
+    same knots, where it misses by as much, and only the offset between the two splines is differentiated.
+    """
+    from scipy.interpolate import BSpline, make_lsq_spline
+
+    knots_s, mu = np.array(segment.knots), world.config.earth.mu
+    flown = BSpline(knots_s, np.array(segment.coefficients), segment.degree)
+    breaks_s = np.unique(knots_s)
+    shares = (np.arange(_SAMPLES_A_SPAN) + 0.5) / _SAMPLES_A_SPAN
+    fitted_s = (breaks_s[:-1, None] + np.diff(breaks_s)[:, None] * shares).ravel()
+    start_ns, facts = world.clock.parse(segment.start), world.config.object(segment.object)
+    fitted_ns = start_ns + np.round(fitted_s * 1e9).astype(np.int64)
+    satellite = body(area_m2_kg(facts), mu_m3_s2=mu, cd=facts.cd, cr=facts.cr)
+    coast = propagate(world.almanac, satellite, start_ns, np.append(flown(0.0), flown(0.0, 1)), int(fitted_ns[-1]))
+    unpowered = make_lsq_spline(fitted_s, coast.sample(fitted_ns).states[:, :3], knots_s, segment.degree)
+
+    # The second derivative is straight between knots, and may jump at one: take it just inside each span's ends.
+    times_s = (breaks_s[:-1, None] + np.diff(breaks_s)[:, None] * [1e-6, 1 - 1e-6]).ravel()
+
+    def beyond_gravity_m_s2(spline: BSpline) -> Floats:
+        gravity = [oblate_gravity(mu, EARTH_J2, tuple(at_m), _POLE) for at_m in spline(times_s).tolist()]
+        return np.asarray(spline(times_s, 2) - gravity)
+
+    axes = rtn_matrices(np.hstack([flown(times_s), flown(times_s, 1)]))
+    return times_s, np.einsum("tij,tj->ti", axes, beyond_gravity_m_s2(flown) - beyond_gravity_m_s2(unpowered))
