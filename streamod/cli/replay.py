@@ -6,20 +6,29 @@ from pathlib import Path
 
 from streamod.cli.outcome import make_folder, show_outcome
 from streamod.cli.terminal import progress_bar
-from streamod.earth.time import clock
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Message
 from streamod.formats.config_file import load_config
+from streamod.formats.hints import Hints
 from streamod.formats.recording import Recording
 from streamod.service.replay import replay
 from streamod.service.summary import Summary
 
 
-def run_replay(files: list[Path], config_file: Path, folder: Path, step_s: float, speed: float | None) -> None:
+def run_replay(
+    files: list[Path],
+    config_file: Path,
+    folder: Path,
+    step_s: float,
+    speed: float | None,
+    object_name: str | None,
+    observer: str | None,
+) -> None:
     started_s = time.monotonic()
     config = load_config(config_file)
     engine, summary = Engine(config, ephemeris_step_s=step_s), Summary()
-    with Recording(files, clock(config.earth.leap_seconds_file)) as recording:
+    hints = Hints(config=config, object=object_name, observer=observer)
+    with Recording(files, hints.clock, hints) as recording:
         make_folder(folder)
         with progress_bar("replaying", recording) as show_progress:
 

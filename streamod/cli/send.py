@@ -5,24 +5,27 @@ from pathlib import Path
 
 from streamod.cli.process import say
 from streamod.cli.terminal import progress_bar, refusal_lines
-from streamod.earth.time import clock
-from streamod.engine.config import Config, ConfigError
+from streamod.engine.config import Config
 from streamod.engine.messages import Refusal
 from streamod.formats.config_file import load_config
+from streamod.formats.hints import Hints
 from streamod.formats.recording import Recording
 from streamod.formats.records import Batch
 from streamod.service.send import send
 from streamod.service.summary import Summary
 
 
-def run_send(files: list[Path], url: str, speed: float | None, config_file: Path | None) -> None:
-    leap_seconds_file = (load_config(config_file) if config_file else Config()).earth.leap_seconds_file
-    try:
-        calendar = clock(leap_seconds_file)
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"earth.leap_seconds_file: {error}") from None
+def run_send(
+    files: list[Path],
+    url: str,
+    speed: float | None,
+    config_file: Path | None,
+    object_name: str | None,
+    observer: str | None,
+) -> None:
+    hints = Hints(config=load_config(config_file) if config_file else Config(), object=object_name, observer=observer)
     summary, records = Summary(), 0
-    with Recording(files, calendar) as recording, progress_bar("sending", recording) as show_progress:
+    with Recording(files, hints.clock, hints) as recording, progress_bar("sending", recording) as show_progress:
 
         def observe(batch: Batch) -> None:
             nonlocal records

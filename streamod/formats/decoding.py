@@ -1,5 +1,7 @@
 """Recognises an input's format by its content and reads it. Files, sockets and payloads all come through here."""
 
+import math
+import re
 import zlib
 from codecs import BOM_UTF8
 from collections.abc import Iterator
@@ -7,22 +9,25 @@ from collections.abc import Iterator
 import msgspec
 
 from streamod.formats.hints import NO_HINTS, Hints
-from streamod.formats.jsonlines import JsonLinesReader
 from streamod.formats.messagepack import MAP_OR_ARRAY, MessagePackReader
-from streamod.formats.records import MAX_RECORD_BYTES, TOO_LONG, Batch, Reader
+from streamod.formats.records import MAX_RECORD_BYTES, TOO_LONG, Batch, Input, Medium, Reader
+from streamod.formats.text import TextReader
 from streamod.formats.wire import JSON, MSGPACK, UNREADABLE, as_hex
 
 _GZIP_FIRST_BYTE = 0x1F
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _INFLATED_BYTES = 2**19
+_JSON_START = re.compile(rb"\s*[{\[](?!\0)")  # a NUL would show UTF-16
 
 
 class StreamDecoder:
     """A `Reader` of whatever format the stream turns out to have."""
 
-    def __init__(self, origin: str, hints: Hints = NO_HINTS, *, inflated: bool = False) -> None:
-        self._hints = hints
-        self._origin = origin.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
+    def __init__(
+        self, origin: str, hints: Hints = NO_HINTS, medium: Medium = "stream", *, inflated: bool = False
+    ) -> None:
+        legible = origin.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
+        self._given = Input(legible, hints, medium)
         self._inflated = inflated
         self._reader: Reader | None = None
 
@@ -31,14 +36,14 @@ class StreamDecoder:
             self._reader = self._reader or self._recognise(data)
             yield from self._reader.feed(data)
 
-    def close(self) -> Iterator[Batch]:
+    def close(self, *, cut: bool = False) -> Iterator[Batch]:
         if self._reader:
-            yield from self._reader.close()
+            yield from self._reader.close(cut=cut)
 
     def _recognise(self, start: bytes) -> Reader:
         if start[0] == _GZIP_FIRST_BYTE and not self._inflated:
-            return _GzipReader(self._origin, self._hints)
-        return MessagePackReader(self._origin) if start[0] in MAP_OR_ARRAY else JsonLinesReader(self._origin)
+            return _GzipReader(self._given)
+        return MessagePackReader(self._given.origin) if start[0] in MAP_OR_ARRAY else TextReader(self._given)
 
 
 def decode_payload(payload: bytes, origin: str, hints: Hints = NO_HINTS) -> Iterator[Batch]:
@@ -50,7 +55,7 @@ def decode_payload(payload: bytes, origin: str, hints: Hints = NO_HINTS) -> Iter
     elif not payload.strip():
         batch.refuse("payload is empty", origin, payload)
     elif _is_stream(payload):
-        decoder = StreamDecoder(origin, hints)
+        decoder = StreamDecoder(origin, hints, "payload")
         yield from decoder.feed(payload)
         yield from decoder.close()
     else:
@@ -60,9 +65,11 @@ def decode_payload(payload: bytes, origin: str, hints: Hints = NO_HINTS) -> Iter
 
 def _is_stream(payload: bytes) -> bool:
     """Whether a payload has to be cut into records first, as when it holds several JSON lines."""
-    if payload[0] == _GZIP_FIRST_BYTE:
+    if payload[0] in MAP_OR_ARRAY:
+        return False
+    if not _JSON_START.match(payload):
         return True
-    if payload[0] in MAP_OR_ARRAY or b"\n" not in payload.strip():
+    if b"\n" not in payload.strip():
         return False
     try:
         msgspec.json.decode(payload, type=msgspec.Raw)
@@ -74,9 +81,10 @@ def _is_stream(payload: bytes) -> bool:
 class _GzipReader:
     """Inflates a piece at a time, so that memory is bounded whatever the ratio."""
 
-    def __init__(self, origin: str, hints: Hints) -> None:
-        self._origin = origin
-        self._content = StreamDecoder(origin, hints, inflated=True)
+    def __init__(self, given: Input) -> None:
+        self._origin = given.origin
+        self._content = StreamDecoder(given.origin, given.hints, given.medium, inflated=True)
+        self._room_bytes = MAX_RECORD_BYTES if given.medium == "payload" else math.inf
         self._member = zlib.decompressobj(_GZIP_WINDOW)
         self._damaged = False
 
@@ -92,13 +100,18 @@ class _GzipReader:
                 self._damaged = True
                 yield self._refusal(f"gzip data is damaged, and the rest cannot be read: {error}", data)
                 return
+            self._room_bytes -= len(inflated)
+            if self._room_bytes < 0:
+                self._damaged = True
+                yield self._refusal(f"{TOO_LONG} once inflated, and the rest is not read", b"")
+                return
             yield from self._content.feed(inflated)
             data = self._member.unused_data if self._member.eof else self._member.unconsumed_tail
             if not data and not inflated:
                 return
 
-    def close(self) -> Iterator[Batch]:
-        yield from self._content.close()
+    def close(self, *, cut: bool = False) -> Iterator[Batch]:
+        yield from self._content.close(cut=cut or self._damaged or not self._member.eof)
         if not self._member.eof and not self._damaged:
             yield self._refusal("gzip data is cut short", b"")
 

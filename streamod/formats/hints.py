@@ -1,26 +1,86 @@
 """What a reader may need to know beyond the bytes."""
 
+import logging
+import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
 
 from streamod.earth.time import Clock, clock
 from streamod.engine.config import Config, ConfigError
 
+log = logging.getLogger(__name__)
+
+TwoWay = Literal["half", "round-trip"]
+
+_MOST_WARNINGS = 1000
+
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """`object` and `observer` stand in where a file names none. The config tells stations from satellites."""
+    """`object` and `observer` stand in where a file names none. The config tells stations from satellites.
+
+    Use one for a whole run: it also remembers what has to outlast a payload.
+    """
 
     config: Config = field(default_factory=Config)
     object: str | None = None
     observer: str | None = None
+    two_way: TwoWay | None = None  # what a TDM's two-way values are, where that is not as usual
+    reference: bool = False  # an orbit to compare against, so velocities are kept
+    nmea_times_ns: dict[str, int] = field(default_factory=dict, init=False)  # a fix and its date may come apart
+    _warned: set[str] = field(default_factory=set, init=False)
 
-    @property
+    @cached_property
     def clock(self) -> Clock:
         path = self.config.earth.leap_seconds_file
         try:
             return clock(path)
         except (OSError, ValueError) as error:
             raise ConfigError(f"earth.leap_seconds_file: {path}: {getattr(error, 'strerror', error)}") from None
+
+    def name(self, *aliases: str) -> str:
+        """The config's name for something that a file calls by any of `aliases`; failing that, the first of them."""
+        if "\ufffd" in aliases[0]:
+            raise ValueError(f"the name {aliases[0][:40]!r} is not UTF-8; save the file as UTF-8")
+        for alias in aliases:
+            if alias in self.config.objects or alias in self.config.stations:
+                return alias
+            if len(alike := self._names_by_fold.get(_fold(alias), [])) == 1:
+                return alike[0]
+        return unicodedata.normalize("NFC", aliases[0])
+
+    def unnamed_object(self) -> str:
+        if self.reference and not self.object and len(self.config.objects) != 1:
+            return ""
+        return _stand_in(self.object, self.config.objects, "object")
+
+    def unnamed_observer(self) -> str:
+        return _stand_in(self.observer, self.config.stations, "observer")
+
+    def warn(self, text: str) -> None:
+        """Log an assumption, once."""
+        if text not in self._warned and len(self._warned) < _MOST_WARNINGS:
+            self._warned.add(text)
+            log.warning("%s", text)
+
+    @cached_property
+    def _names_by_fold(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for name in (*self.config.stations, *self.config.objects):
+            names.setdefault(_fold(name), []).append(name)
+        return names
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _stand_in(given: str | None, configured: Collection[str], role: str) -> str:
+    if not given and len(configured) != 1:
+        raise ValueError(f"no {role} is named; give --{role}")
+    return given or next(iter(configured))
 
 
 NO_HINTS = Hints()

@@ -10,9 +10,9 @@ from streamod.formats.wire import JSON
 class JsonLinesReader:
     """Lines, not brackets, end a record, so that one which was cut short cannot swallow those after it."""
 
-    def __init__(self, origin: str) -> None:
+    def __init__(self, origin: str, lines_read: int = 0) -> None:
         self._origin = origin
-        self._lines_read = 0
+        self._lines_read = lines_read
         self._unended = bytearray()
         self._indented = bytearray()  # a pretty-printed object, from its opening line
         self._indented_source = ""
@@ -27,7 +27,7 @@ class JsonLinesReader:
         if len(self._unended) <= MAX_RECORD_BYTES:  # beyond that, it is refused whatever follows
             self._unended += rest
 
-    def close(self) -> Iterator[Batch]:
+    def close(self, *, cut: bool = False) -> Iterator[Batch]:
         batch = self._read([bytes(self._unended)])
         self._end_indented(batch)
         yield batch

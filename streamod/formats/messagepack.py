@@ -31,7 +31,7 @@ class MessagePackReader:
             self._framer.feed(data)
         yield self._read(ended=False)
 
-    def close(self) -> Iterator[Batch]:
+    def close(self, *, cut: bool = False) -> Iterator[Batch]:
         yield self._read(ended=True)
 
     def _read(self, *, ended: bool) -> Batch:

@@ -74,10 +74,10 @@ class Recording:
                 cause = f" ({first.source}: {first.reason})"
             yield batch
         if not usable:
-            raise RecordingError(f"{name} holds no measurement as JSON or MessagePack{cause}")
+            raise RecordingError(f"{name} holds no measurement{cause}")
 
     def _decode(self, name: str, file: BufferedReader) -> Iterator[Batch]:
-        decoder = StreamDecoder(name, self._hints)
+        decoder = StreamDecoder(name, self._hints, "file")
         while data := file.read1(_READ_BYTES):
             self.read_bytes += len(data)
             yield from decoder.feed(data)

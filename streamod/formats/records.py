@@ -2,15 +2,24 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Refusal
+from streamod.formats.hints import Hints
 
 Record = Measurement | Refusal
+Medium = Literal["stream", "file", "payload"]  # only a stream may never end
 
 MAX_RECORD_BYTES = 16 * 2**20
 TOO_LONG = f"record is longer than {MAX_RECORD_BYTES // 2**20} MiB"
 BATCH_RECORDS = 4096
+
+
+@dataclass(frozen=True)
+class Input:
+    origin: str
+    hints: Hints
+    medium: Medium
 
 
 @dataclass(slots=True)
@@ -41,7 +50,8 @@ class Reader(Protocol):
 
     def feed(self, data: bytes) -> Iterator[Batch]: ...
 
-    def close(self) -> Iterator[Batch]: ...
+    def close(self, *, cut: bool = False) -> Iterator[Batch]:
+        """The input has ended; `cut` if it is known to have broken off."""
 
 
 def coalesce(batches: Iterable[Batch]) -> Iterator[Batch]:

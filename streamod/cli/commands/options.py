@@ -27,6 +27,9 @@ Files = Annotated[
     ),
 ]
 ConfigFile = Annotated[Path, Option(metavar="FILE", help="The stations and objects, in TOML.")]
+OptionalConfig = Annotated[
+    Path | None, Option(metavar="FILE", help="A config, to tell a file's stations from its satellites.")
+]
 ObjectName = Annotated[
     str | None, Option("--object", metavar="NAME", help="The object, for a file that names none, such as NMEA.")
 ]

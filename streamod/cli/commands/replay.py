@@ -2,7 +2,7 @@
 
 from typer import Typer
 
-from streamod.cli.commands.options import ConfigFile, Files, Folder, Speed, Step
+from streamod.cli.commands.options import ConfigFile, Files, Folder, ObjectName, ObserverName, Speed, Step
 from streamod.cli.process import running
 
 commands = Typer()
@@ -15,9 +15,11 @@ def replay(
     out: Folder,
     step: Step = 10.0,
     speed: Speed = None,
+    object_name: ObjectName = None,
+    observer: ObserverName = None,
 ) -> None:
     """Run the engine over recordings, into a folder."""
     with running():
         from streamod.cli.replay import run_replay
 
-        run_replay(files, config, out, step, speed)
+        run_replay(files, config, out, step, speed, object_name, observer)

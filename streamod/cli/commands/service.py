@@ -1,11 +1,10 @@
 """The commands that run and feed the live service."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option, Typer
 
-from streamod.cli.commands.options import ConfigFile, Files, Speed
+from streamod.cli.commands.options import ConfigFile, Files, ObjectName, ObserverName, OptionalConfig, Speed
 from streamod.cli.process import running
 
 commands = Typer()
@@ -33,10 +32,12 @@ def send(
     files: Files,
     to: Annotated[str, Option(metavar="URL", help="One of the service's --in URLs.")],
     speed: Speed = None,
-    config: Annotated[Path | None, Option(metavar="FILE", help="A config, for its table of leap seconds.")] = None,
+    config: OptionalConfig = None,
+    object_name: ObjectName = None,
+    observer: ObserverName = None,
 ) -> None:
     """Play recordings into a running service."""
     with running():
         from streamod.cli.send import run_send
 
-        run_send(files, to, speed, config)
+        run_send(files, to, speed, config, object_name, observer)

@@ -1,0 +1,110 @@
+"""Numbers and dates as spreadsheets and people spell them. What could mean two things is refused."""
+
+import re
+import unicodedata
+
+from streamod.formats.values import number, quoted
+
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*(?:\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '])\d{3}(?:\1\d{3})*(?:,\d*)?"),
+}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 or 1.234
+_DECIMAL_MARK = re.compile(r"[+-]?[\d., ']*\d?([.,])\d+(?:[Ee][+-]?\d+)?")
+_LONGEST_CELL = 64
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = re.compile(
+    r"(.+?)(?:,? +|t|_)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]m)? ?(?:z|utc|gmt)? ?([+-]\d\d(?::?\d\d)?)?"
+)
+_DATE = re.compile(r"(\w+)([-/. ])(\w+)[-/., ]+(\d+)")
+_ISO_DATE = re.compile(r"\d{4}-(?:\d\d-\d\d|\d{3})[T ]\d\d:\d\d[\d:.]*Z?")
+
+
+class Numbers:
+    """Learns a table's decimal mark from the numbers that leave no doubt."""
+
+    def __init__(self, separator: str) -> None:
+        self._separator = separator
+        self._mark: str | None = "." if separator == "," else None
+
+    def study(self, cells: list[str]) -> None:
+        for text in map(_plain, cells) if self._mark is None else ():
+            if mark := _evident_mark(text):
+                self._mark = mark
+                return
+
+    def read(self, cell: str, column: str, power_of_ten: int = 0) -> float:
+        text = _plain(cell)
+        if either := _EITHER.fullmatch(text):
+            mark = either[1]
+            if mark != (self._mark or ("," if self._separator + mark == ";," else ".")):
+                raise ValueError(
+                    f"{column}: in {quoted(cell)}, {mark!r} may mark thousands or decimals; write no thousands"
+                )
+        else:
+            mark = _evident_mark(text) or ("," if text.count(".") > 1 else ".")
+        if grouped := _GROUPED[mark].fullmatch(text):
+            text = text.replace(grouped[1], "")
+        try:
+            return number(text.replace(mark, "."), column, power_of_ten)
+        except ValueError:
+            raise ValueError(f"{column}: {quoted(cell)} is not a number") from None
+
+
+def _plain(cell: str) -> str:
+    cell = cell[: _LONGEST_CELL + 1]
+    if len(cell) > _LONGEST_CELL:
+        return ""
+    if cell.isascii():
+        return cell
+    # Only what is the same character in another width: NFKC on the whole would turn 10² into 102.
+    wide = {ord(c): unicodedata.normalize("NFKC", c) for c in cell if "\uff01" <= c <= "\uff5e" or c.isspace()}
+    return cell.translate(wide | {0x2212: "-", 0x2019: "'"})
+
+
+def _evident_mark(text: str) -> str | None:
+    match = _DECIMAL_MARK.fullmatch(text)
+    return match[1] if match and text.count(match[1]) == 1 and not _EITHER.fullmatch(text) else None
+
+
+class Dates:
+    """Turns other spellings into ISO 8601. Whether day or month comes first is learnt from a date that shows it."""
+
+    def __init__(self) -> None:
+        self._day_first: bool | None = None
+
+    def iso(self, cell: str) -> str:
+        if _ISO_DATE.fullmatch(cell):
+            return cell
+        if not (match := _CLOCK.fullmatch(_plain(cell).lower())):
+            raise ValueError(f"time {quoted(cell)} is not a date and a time of day, like 2024-03-26T00:59:04.7Z")
+        day, hour, rest, half, zone = match.groups()
+        if half and not 1 <= int(hour) <= 12:
+            raise ValueError(f"time {quoted(cell)} is not on a 12-hour clock")
+        hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+        return f"{self._date(day, cell)}T{hours:02}{rest}{zone or ''}"
+
+    def _date(self, text: str, cell: str) -> str:
+        if re.fullmatch(r"\d{4}-\d{3}", text):
+            return text
+        if not (match := _DATE.fullmatch(text)) or 4 not in (len(match[1]) * match[1].isdigit(), len(match[4])):
+            raise ValueError(f"time {quoted(cell)} is not a date with a four-digit year")
+        first, mark, second, last = match.groups()
+        if len(first) == 4 and first.isdigit():
+            year, month, day = first, second, last
+        else:
+            year, (day, month) = last, (first, second)[:: 1 if self._is_day_first(first, mark, second, cell) else -1]
+        month = str(_MONTHS.index(month[:3]) + 1) if month[:3] in _MONTHS else month
+        return f"{year}-{month.zfill(2)}-{day.zfill(2)}"
+
+    def _is_day_first(self, first: str, mark: str, second: str, cell: str) -> bool:
+        if not (first.isdecimal() and second.isdecimal()):
+            return first.isdecimal()
+        if mark == "." or int(first) == int(second):
+            return True
+        if self._day_first is None and min(int(first), int(second)) <= 12 < max(int(first), int(second)) <= 31:
+            self._day_first = int(first) > 12
+        if self._day_first is None:
+            raise ValueError(f"time {quoted(cell)} may have the day or the month first; write it as YYYY-MM-DD")
+        return self._day_first
