@@ -13,6 +13,7 @@ from msgspec import Meta, Struct, field, inspect
 Positive = Annotated[float, Meta(gt=0)]
 NotNegative = Annotated[float, Meta(ge=0)]
 Vector = tuple[float, float, float]
+TwoWay = Literal["half", "round-trip"]  # which of the two a TDM holds; its standard leaves that open
 Frame = Literal["GCRF", "EME2000", "ITRF", "TEME"]
 
 
@@ -47,6 +48,8 @@ class StationConfig(_Table, frozen=True):
     position_sigma_m: NotNegative = 0.0
     atmosphere: Literal["radio", "laser", "none"] = "radio"
     solid_tides: bool | None = None
+    tdm_range: TwoWay | None = None
+    tdm_doppler: TwoWay | None = None
     range: SensorConfig | None = None
     range_rate: SensorConfig | None = None
     azel: SensorConfig | None = None
@@ -75,11 +78,14 @@ class InitialConfig(_Table, frozen=True):
     position_sigma_m: Positive | None = None
     velocity_sigma_m_s: Positive | None = None
     tle: tuple[str, str] | None = None
+    file: str | None = None  # an OPM or TLEs; `load_config` puts what it holds in its place
 
     def __post_init__(self) -> None:
+        if self.file is not None:
+            raise ValueError("file is read only where the config itself is a file, by load_config")
         state = (self.time, self.position_m, self.velocity_m_s)
         if None in state if self.tle is None else state != (None, None, None):
-            raise ValueError("give either time, position_m and velocity_m_s, or tle")
+            raise ValueError("give either time, position_m and velocity_m_s, or tle, or file")
 
 
 class BurnConfig(_Table, frozen=True):
@@ -105,6 +111,8 @@ class ObjectConfig(_Table, frozen=True):
     range_rate: SensorConfig | None = None
     radec: SensorConfig | None = None
     bearing: SensorConfig | None = None
+    tdm_range: TwoWay | None = None
+    tdm_doppler: TwoWay | None = None
     observes: tuple[str, ...] = ()
     initial: InitialConfig | None = None
     burns: tuple[BurnConfig, ...] = ()

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from xml.parsers import expat
 
+from streamod.formats.kvn import STATE_UNITS
 from streamod.formats.lines import MAX_LINE_BYTES, Line, LineReader
 from streamod.formats.oem_reader import OemReader
 from streamod.formats.records import Batch, Input
@@ -18,7 +19,6 @@ MAX_DEPTH = 32
 
 _MESSAGES = ("tdm", "oem", "opm")
 _BRACKETS = {"metadata": ("META_START", "META_STOP"), "covarianceMatrix": ("COVARIANCE_START", "COVARIANCE_STOP")}
-_STATE_UNITS = dict.fromkeys(("X", "Y", "Z"), "km") | dict.fromkeys(("X_DOT", "Y_DOT", "Z_DOT"), "km/s")
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]{1,40})["']""")
 _AFTER_MESSAGE = re.compile(r"(</(?:\w+:)?(?:tdm|oem|opm|ndm)\s*>)")
 _TOO_LONG = f"an XML tag or text is longer than {MAX_LINE_BYTES // 2**10} KiB"
@@ -104,14 +104,14 @@ class XmlLines:
 
     def _end(self, _: str) -> None:
         name, value = self._open.pop(), " ".join(self._text.split())
-        if self._unit and self._unit != _STATE_UNITS.get(name):
+        if self._unit and self._unit != STATE_UNITS.get(name):
             value += f"[{self._unit}]"
         self._text = self._unit = ""
         if self._record is not None and name in ("observation", "stateVector"):
             record, self._record = self._record, None
             epoch = record.pop("EPOCH", "")
             if name == "stateVector":
-                self._say(" ".join([epoch, *(record.get(key, "") for key in _STATE_UNITS)]))
+                self._say(" ".join([epoch, *(record.get(key, "") for key in STATE_UNITS)]))
             else:
                 for keyword, reading in record.items():
                     self._say(f"{keyword} = {epoch} {reading}")

@@ -1,4 +1,4 @@
-"""The columns of a table of measurements, for reading and for writing."""
+"""The columns of a table of measurements, and the ways in which their names are spelt."""
 
 import csv
 import re

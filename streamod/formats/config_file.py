@@ -2,24 +2,71 @@
 
 import tomllib
 from pathlib import Path
-
-import msgspec
+from typing import Any
 
 from streamod.engine.config import Config, ConfigError
+from streamod.formats.hints import Hints
+from streamod.formats.initial_file import read_initial
+from streamod.formats.text import whole_text
+
+MAX_FILE_BYTES = 16 * 2**20
+
+_ORBIT_KEYS = ("time", "frame", "position_m", "velocity_m_s", "tle")
 
 
 def load_config(path: str | Path) -> Config:
     """Read a TOML config. The files that it names are found relative to it."""
     path = Path(path)
     try:
-        config = Config.from_dict(tomllib.loads(path.read_text(encoding="utf-8-sig")))
-    except OSError as error:
-        raise ConfigError(f"{path}: {error.strerror}") from None
+        tables = _parse(whole_text(_contents(path)))
+        earth = _table(tables, "earth")
+        for key, value in earth.items():
+            if key.endswith("_file") and value and isinstance(value, str):
+                earth[key] = str(path.parent / value)
+        _read_first_orbits(tables, path.parent)
+        return Config.from_dict(tables)
     except ValueError as error:
         raise ConfigError(f"{path}: {error}") from None
-    files = {
-        key: str(path.parent / value)
-        for key, value in msgspec.structs.asdict(config.earth).items()
-        if key.endswith("_file") and value
-    }
-    return msgspec.structs.replace(config, earth=msgspec.structs.replace(config.earth, **files))
+    except RecursionError:
+        raise ConfigError(f"{path}: it is nested too deeply") from None
+
+
+def _contents(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ValueError(error.strerror) from None
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(f"it is longer than {MAX_FILE_BYTES // 2**20} MiB")
+    return data
+
+
+def _parse(text: str) -> dict[str, Any]:
+    tables = tomllib.loads(text)
+    if "\ufffd" in text and "\ufffd" in repr(tables):  # in a comment, a byte of some code page does no harm
+        raise ValueError("a name or a value is not UTF-8; save the file as UTF-8")
+    return tables
+
+
+def _read_first_orbits(tables: dict[str, Any], folder: Path) -> None:
+    """Put what each `initial.file` holds in its place."""
+    hints = Hints(config=Config.from_dict({"earth": _table(tables, "earth")}))
+    objects = _table(tables, "objects")
+    owners = [(f"objects.{name}", name, _table(objects, name)) for name in objects]
+    for place, name, owner in (*owners, ("defaults", "defaults", _table(tables, "defaults"))):
+        initial = _table(owner, "initial")
+        if not isinstance(file := initial.get("file"), str):
+            continue
+        if clash := [key for key in _ORBIT_KEYS if key in initial]:
+            raise ValueError(f"{place}.initial: give file or {clash[0]}, not both")
+        del initial["file"]
+        try:
+            owner["initial"] = read_initial(_contents(folder / file), name, hints) | initial
+        except ValueError as cause:
+            raise ValueError(f"{place}.initial.file: {file}: {cause}") from None
+
+
+def _table(tables: dict[str, Any], key: str) -> dict[str, Any]:
+    """Empty where the key holds something else, which `Config` then reports."""
+    return table if isinstance(table := tables.get(key), dict) else {}

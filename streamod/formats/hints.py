@@ -5,14 +5,11 @@ import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
 
 from streamod.earth.time import Clock, clock
 from streamod.engine.config import Config, ConfigError
 
 log = logging.getLogger(__name__)
-
-TwoWay = Literal["half", "round-trip"]
 
 _MOST_WARNINGS = 1000
 
@@ -27,7 +24,6 @@ class Hints:
     config: Config = field(default_factory=Config)
     object: str | None = None
     observer: str | None = None
-    two_way: TwoWay | None = None  # what a TDM's two-way values are, where that is not as usual
     reference: bool = False  # an orbit to compare against, so velocities are kept
     nmea_times_ns: dict[str, int] = field(default_factory=dict, init=False)  # a fix and its date may come apart
     _warned: set[str] = field(default_factory=set, init=False)
@@ -47,7 +43,7 @@ class Hints:
         for alias in aliases:
             if alias in self.config.objects or alias in self.config.stations:
                 return alias
-            if len(alike := self._names_by_fold.get(_fold(alias), [])) == 1:
+            if len(alike := self._names_by_fold.get(fold(alias), [])) == 1:
                 return alike[0]
         return unicodedata.normalize("NFC", aliases[0])
 
@@ -69,11 +65,11 @@ class Hints:
     def _names_by_fold(self) -> dict[str, list[str]]:
         names: dict[str, list[str]] = {}
         for name in (*self.config.stations, *self.config.objects):
-            names.setdefault(_fold(name), []).append(name)
+            names.setdefault(fold(name), []).append(name)
         return names
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 

@@ -8,6 +8,9 @@ from streamod.formats.hints import Hints
 from streamod.formats.names import escape
 from streamod.formats.values import NotModelled, frame, number, quoted, time_system
 
+ORIGINATOR = "streamod"
+STATE_UNITS = dict.fromkeys(("X", "Y", "Z"), "km") | dict.fromkeys(("X_DOT", "Y_DOT", "Z_DOT"), "km/s")
+
 _ASSIGNMENT = re.compile(r"([^\s=]*)\s*=?\s*(.*)", re.DOTALL)
 
 
@@ -28,7 +31,7 @@ def quantity(text: str, keyword: str, unit: str, power_of_ten: int = 0) -> float
 
 def required(metadata: Mapping[str, str], keyword: str) -> str:
     if not (value := metadata.get(keyword)):
-        raise NotModelled(f"the metadata has no {keyword}")
+        raise NotModelled(f"{keyword} is missing")
     return value
 
 

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 from streamod.engine.messages import Measurement
-from streamod.formats.kvn import assignment, known_name, orbit_system_and_frame
+from streamod.formats.kvn import STATE_UNITS, assignment, known_name, orbit_system_and_frame
 from streamod.formats.lines import LineReader
 from streamod.formats.records import Input
 from streamod.formats.values import NotModelled, instant_ns, number, quoted
 
-_COMPONENTS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 _HEADER = ("CCSDS_OEM_VERS", "CLASSIFICATION", "CREATION_DATE", "ORIGINATOR", "MESSAGE_ID")
 _MOST_KEYWORDS = 64
 
@@ -55,7 +54,7 @@ class OemReader(LineReader):
         if len(fields) not in (7, 10):
             raise ValueError(f"an OEM state is an epoch and 6 or 9 numbers, and this has {len(fields) - 1}")
         time_ns = instant_ns(self._clock, fields[0], segment.system)
-        state = [number(text, name, 3) for text, name in zip(fields[1:], _COMPONENTS, strict=False)]
+        state = [number(text, name, 3) for text, name in zip(fields[1:], STATE_UNITS, strict=False)]
         if not segment.first_ns <= time_ns <= segment.last_ns:
             return  # it is there only to steady an interpolation
         kind, value = ("state", state) if self._hints.reference else ("position", state[:3])

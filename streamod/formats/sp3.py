@@ -62,13 +62,20 @@ class Sp3Reader(LineReader):
         code, position_m = text[1:4], _vector(text, 3)
         if not all(position_m):
             raise NotModelled(f"positions of {_identifier(code)} that are marked as bad or absent (0.0) are left out")
-        name = (self._satellites == 1 and self._hints.object) or self._hints.name(_identifier(code))
         axes = "ITRF" if _EARTH_FIXED.match(self._label) else frame(_INERTIAL.get(self._label, self._label))
-        measurement = Measurement(name, self._time, "position", position_m, frame=axes)
+        measurement = Measurement(self._name(code), self._time, "position", position_m, frame=axes)
         if self._hints.reference:
             self._waiting = code, measurement, self._line
         else:
             self._add(measurement)
+
+    def _name(self, code: str) -> str:
+        hints = self._hints
+        name = (self._satellites == 1 and hints.object) or hints.name(_identifier(code))
+        is_stranger = hints.config.objects and name not in hints.config.objects and not hints.object
+        if self._satellites == 1 and is_stranger and not hints.reference:
+            hints.warn(f"the SP3 calls its satellite {name}, which the config does not list; --object renames it")
+        return name
 
     def _velocity(self, text: str) -> None:
         if self._waiting and self._waiting[0] == text[1:4] and any(velocity_m_s := _vector(text, -1)):  # from dm/s

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from msgspec.structs import replace
 
 from streamod.engine.messages import Measurement, Refusal
-from streamod.formats.kvn import assignment
+from streamod.formats.kvn import ORIGINATOR, assignment
 from streamod.formats.lines import Line, LineReader
 from streamod.formats.records import Input, Record
 from streamod.formats.tdm_segment import FARTHEST_M, Rule, Segment
@@ -45,7 +45,7 @@ _GREATEST_SHIFT = 1e-3  # as a share of the carrier: 300 km/s
 class TdmReader(LineReader):
     def __init__(self, given: Input, lines_read: int = 0) -> None:
         super().__init__(given, lines_read)
-        self._version = "2"
+        self._version, self._is_ours = "2", False
         self._part = 0
         self._weather, self._carriers = WeatherLog(), Timelines()
         self._start_segment("outside")
@@ -62,12 +62,14 @@ class TdmReader(LineReader):
 
     def _read(self, text: str) -> None:
         keyword, value = assignment(text)
+        if keyword == "ORIGINATOR":
+            self._is_ours = value == ORIGINATOR
         if keyword == "COMMENT" or keyword in _HEADER:
             return
         if keyword in ("CCSDS_TDM_VERS", "META_START", "DATA_STOP"):
             self._end_segment(stopped=keyword == "DATA_STOP")
             if keyword == "CCSDS_TDM_VERS":
-                self._version = value.partition(".")[0]
+                self._version, self._is_ours = value.partition(".")[0], False
             self._start_segment("metadata" if keyword == "META_START" else "outside")
         elif self._section == "data":
             self._record(keyword, value)
@@ -118,7 +120,7 @@ class TdmReader(LineReader):
         try:
             if self._fault:
                 raise NotModelled(self._fault)
-            self._segment = self._segment or Segment(self._metadata, self._hints)
+            self._segment = self._segment or Segment(self._metadata, self._hints, is_halved=self._is_ours)
         except NotModelled as cause:
             self._fault = str(cause)
             raise NotModelled(f"this segment is left out: {cause}") from None

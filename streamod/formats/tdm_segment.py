@@ -37,8 +37,8 @@ class Rule:
 
 
 class Segment:
-    def __init__(self, metadata: dict[str, str], hints: Hints) -> None:
-        self._metadata, self._hints = metadata, hints
+    def __init__(self, metadata: dict[str, str], hints: Hints, *, is_halved: bool) -> None:
+        self._metadata, self._hints, self._is_halved = metadata, hints, is_halved
         self.system = time_system(required(metadata, "TIME_SYSTEM"))
 
     def rule(self, keyword: str) -> Rule:
@@ -65,12 +65,7 @@ class Segment:
         unit = self._choice("RANGE_UNITS", "KM", "S", default="KM").lower()
         template, shift_ns = self._link("range")
         power, to_m = (3, 1.0) if unit == "km" else (0, LIGHT_SPEED_M_S)
-        factor = to_m * self._share(template, usually="half" if unit == "km" else "round-trip")
-        if unit == "s" and template.way is None and self._hints.two_way is None:
-            self._hints.warn(
-                "a TDM's two-way RANGE in seconds is taken as the whole round trip; "
-                "if it is half of it, read the file with `streamod convert --two-way half`"
-            )
+        factor = to_m * self._share(template, "tdm_range", f"RANGE in {unit}", "half" if unit == "km" else "round-trip")
         path = self._path()
         delays_s = [self._seconds(f"TRANSMIT_DELAY_{k}") for k in path[:-1]]
         delays_s += [self._seconds(f"RECEIVE_DELAY_{k}") for k in path[1:]]
@@ -89,7 +84,7 @@ class Segment:
         if integrated:
             shift_ns += self._integrate(template)
         correction = self._correction("DOPPLER", "km/s", 3)
-        return Rule(template, "km/s", shift_ns, 3, correction, self._share(template, usually="half"))
+        return Rule(template, "km/s", shift_ns, 3, correction, self._share(template, "tdm_doppler", "DOPPLER", "half"))
 
     def _frequency(self, receiver: str | None) -> Rule:
         template, shift_ns = self._link("frequency")
@@ -169,9 +164,19 @@ class Segment:
         template.integration_s = span_s or None
         return round(_TO_MIDDLE[self._choice("INTEGRATION_REF", *_TO_MIDDLE)] * span_s * SECOND_NS) if span_s else 0
 
-    def _share(self, template: Measurement, usually: str) -> float:
+    def _share(self, template: Measurement, key: str, what: str, usual: str) -> float:
         """The standard leaves it to the two parties whether a two-way value is halved."""
-        return 0.5 if template.way is None and (self._hints.two_way or usually) == "round-trip" else 1.0
+        if template.way == 1 or self._is_halved:
+            return 1.0
+        config, observer = self._hints.config, template.observer or ""
+        agreed = getattr(config.stations.get(observer) or config.object(observer), key)
+        if not agreed:
+            taken = "half the round trip" if usual == "half" else "the whole round trip"
+            self._hints.warn(
+                f"a TDM's two-way {what} is taken as {taken}; "
+                f'to settle it, give the station {key} = "half" or "round-trip"'
+            )
+        return 0.5 if (agreed or usual) == "round-trip" else 1.0
 
     def _correction(self, name: str, unit: str, power_of_ten: int = 0) -> float:
         """What is still to be added."""

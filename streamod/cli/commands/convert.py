@@ -1,0 +1,28 @@
+"""The command that shows how a recording is understood."""
+
+from typing import Annotated, Literal
+
+from typer import Option, Typer
+
+from streamod.cli.commands.options import Files, ObjectName, ObserverName, OptionalConfig
+from streamod.cli.process import running
+
+commands = Typer()
+
+
+@commands.command()
+def convert(
+    files: Files,
+    config: OptionalConfig = None,
+    output: Annotated[Literal["json", "tdm"], Option("--format", help="JSON lines, or a CCSDS TDM.")] = "json",
+    object_name: ObjectName = None,
+    observer: ObserverName = None,
+) -> None:
+    """Print recordings of any format as measurements.
+
+    What is left out, and why, goes to standard error.
+    """
+    with running():
+        from streamod.cli.convert import run_convert
+
+        run_convert(files, config, output, object_name, observer)

@@ -1,0 +1,85 @@
+"""`streamod convert`."""
+
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from streamod.cli.process import UNUSABLE, fail, say
+from streamod.engine.config import Config
+from streamod.engine.messages import Measurement, Refusal
+from streamod.formats.config_file import load_config
+from streamod.formats.hints import Hints
+from streamod.formats.recording import Recording
+from streamod.formats.records import Batch
+from streamod.formats.tdm_writer import TdmWriter
+from streamod.formats.wire import JSON
+
+_MOST_REASONS, _MOST_OF_A_REASON = 100, 3
+
+
+class _Tally:
+    """Shows the first refusals for each reason, so that a common one hides no other."""
+
+    def __init__(self) -> None:
+        self.converted = self.refused = 0
+        self._reasons = Counter[str]()
+
+    def refuse(self, reason: str, source: str) -> None:
+        self.refused += 1
+        if reason in self._reasons or len(self._reasons) < _MOST_REASONS:
+            self._reasons[reason] += 1
+            if self._reasons[reason] <= _MOST_OF_A_REASON:
+                say(f"refused {source}: {reason}")
+
+    def measurements(self, batch: Batch) -> Iterator[tuple[Measurement, str]]:
+        for record, source in zip(batch.records, batch.sources, strict=True):
+            if isinstance(record, Refusal):
+                self.refuse(record.reason, record.source)
+            else:
+                yield record, source
+
+
+def run_convert(
+    files: list[Path], config_file: Path | None, output: str, object_name: str | None, observer: str | None
+) -> None:
+    hints = Hints(config=load_config(config_file) if config_file else Config(), object=object_name, observer=observer)
+    tally = _Tally()
+    with Recording(files, hints.clock, hints) as recording:
+        batches = recording.batches()
+        _print(_as_tdm(batches, hints, tally) if output == "tdm" else _as_json(batches, tally))
+    if tally.refused:
+        say(f"converted {tally.converted:,} measurements; {tally.refused:,} refused in all")
+    if not tally.converted:
+        fail("none of the measurements fits in a TDM", UNUSABLE)
+
+
+def _as_json(batches: Iterable[Batch], tally: _Tally) -> Iterator[bytes]:
+    for batch in batches:
+        measurements = [measurement for measurement, _ in tally.measurements(batch)]
+        tally.converted += len(measurements)
+        yield JSON.encode_stream(measurements)
+
+
+def _as_tdm(batches: Iterable[Batch], hints: Hints, tally: _Tally) -> Iterator[bytes]:
+    writer = TdmWriter(hints)
+    for batch in batches:
+        for measurement, source in tally.measurements(batch):
+            try:
+                writer.add(measurement)
+                tally.converted += 1
+            except ValueError as cause:
+                tally.refuse(str(cause), source)
+        yield writer.take()
+    yield writer.take(last=True)
+
+
+def _print(parts: Iterable[bytes]) -> None:
+    try:
+        for part in parts:
+            sys.stdout.buffer.write(part)
+            sys.stdout.buffer.flush()
+    except BrokenPipeError:  # as after `| head`: the reader has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit from None
