@@ -12,7 +12,7 @@ from streamod.earth.constants import ASTRONOMICAL_UNIT_M, EARTH_SPIN_RAD_S
 from streamod.earth.orientation import OrientationTable
 from streamod.earth.time import DAY_NS, EPOCH_JD, TT_MINUS_TAI_S
 from streamod.kernels import Floats, kernel, scratch
-from streamod.vectors import Axes, Vector, add_scaled, load, scaled
+from streamod.vectors import Axes, Vector, add_scaled, cross, load, scaled
 
 SAMPLE_NS = 3 * 3600 * 10**9
 _DAY_FRACTIONS = np.arange(-1, DAY_NS // SAMPLE_NS + 2) * SAMPLE_NS / DAY_NS
@@ -101,6 +101,18 @@ def surroundings(sky: Sky, time_ns: int) -> Surroundings:
     z = add_scaled(add_scaled(pole, -pole_x, x), pole_y, y)
     itrf = add_scaled(x, pole_x, pole), add_scaled(y, -pole_y, pole), z
     return Surroundings(itrf, pole, teme_x, load(now[_SUN]), load(now[_MOON]))
+
+
+@kernel
+def spun(around: Surroundings, elapsed_s: float) -> Surroundings:
+    """The same geometry a light time later."""
+    (x, y, z), pole, angle_rad = around.itrf, around.pole, EARTH_SPIN_RAD_S * elapsed_s
+    itrf = (
+        add_scaled(x, angle_rad, cross(pole, x)),
+        add_scaled(y, angle_rad, cross(pole, y)),
+        add_scaled(z, angle_rad, cross(pole, z)),
+    )
+    return Surroundings(itrf, pole, around.teme_x, around.sun_m, around.moon_m)
 
 
 @kernel

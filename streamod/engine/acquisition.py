@@ -40,7 +40,7 @@ def acquire(world: World, log: Log, name: str, first: int, end: int) -> Window |
     """A window over the readings from `first` to `end`, if they fix an orbit and mostly agree with it."""
     readings = log.readings(first, end)
     channels = tuple(log.channels[: readings["channel"].max() + 1])
-    layout = Layout(world, (Member(name, 2 * EARTH_RADIUS_M, 2 * EARTH_RADIUS_M),), channels)
+    layout = Layout(world, (Member(name, 2 * EARTH_RADIUS_M, 2 * EARTH_RADIUS_M),), channels).covering(readings)
     for candidate in _candidates(layout, readings):
         try:
             start = moved(

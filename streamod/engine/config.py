@@ -143,6 +143,7 @@ class EngineConfig(_Table, frozen=True):
     window_s: Positive | None = None
     late_s: NotNegative = 3600.0
     max_gap_s: Positive = 30 * 86400.0
+    max_objects: Annotated[int, Meta(ge=1)] = 10_000
     coasting_s: NotNegative = 10.0
     parameters_s: Positive = 600.0
 

@@ -5,6 +5,7 @@ from itertools import chain
 
 from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import DAY_NS
+from streamod.engine.config import Config
 from streamod.engine.hindsight import Sampler
 from streamod.engine.joining import MOST_MEMBERS, join
 from streamod.engine.log import Log
@@ -179,6 +180,8 @@ class Dispatcher:
         return joint
 
     def _new_track(self, name: str, start: Start | None) -> Track:
+        if len(self._tracks) >= self._config.engine.max_objects and name not in self._config.objects:
+            raise too_many_objects(self._config)
         if self._config.object(name).model == "spline":
             from streamod.engine.spline_tracker import SplineTracker  # it needs scipy, which is slow to import
 
@@ -197,6 +200,11 @@ class Dispatcher:
         )
         track.announce(track.tracker.names.index(record.object), plan)
         return track
+
+
+def too_many_objects(config: Config) -> BadMeasurement:
+    """An object that the config lists always has room."""
+    return BadMeasurement(f"no room for another object: engine.max_objects is {config.engine.max_objects}")
 
 
 def configured(world: World, name: str | None) -> tuple[Start | None, list[Plan]]:

@@ -55,9 +55,10 @@ def join(world: World, trackers: Sequence[Tracker], starts: dict[str, Start], sa
         anchors.append(Checkpoint(0, orbit_columns(name), moved(world, name, prior, since_ns)))
         layout = replace(layout, members=(*layout.members, Member.of(name, prior.mean)))
     readings = np.concatenate(parts, dtype=READING)
-    window = Window(log, replace(layout, channels=tuple(log.channels)), _side_by_side(anchors))
+    readings = readings[np.argsort(readings["time_ns"], kind="stable")]
+    window = Window(log, replace(layout, channels=tuple(log.channels)).covering(readings), _side_by_side(anchors))
     joint = Tracker(world, log, [member.name for member in layout.members], window, sampler)
-    log.append(readings[np.argsort(readings["time_ns"], kind="stable")])
+    log.append(readings)
     return Joined(joint, since_ns, stretches)
 
 

@@ -14,14 +14,15 @@ from streamod.dynamics.thrust import NO_THRUST
 from streamod.earth.constants import EARTH_RADIUS_M, LIGHT_SPEED_M_S
 from streamod.engine import expectations as expect
 from streamod.engine.expectations import Member
+from streamod.engine.passes import Pass, new_passes
 from streamod.engine.sensors import Sensor
 from streamod.engine.world import World, station_position_m
 from streamod.estimation.solver import Prior
 from streamod.estimation.square_root import triangular_root
-from streamod.estimation.system import ABSENT, CHANNEL, KICK, MU, NOISE, OWN_COLUMNS, SPELL, WANDER, System
+from streamod.estimation.system import ABSENT, CHANNEL, KICK, MU, NOISE, OWN_COLUMNS, PASS, SPELL, WANDER, System
 from streamod.estimation.tuning import unseen_variances_m2
 from streamod.kernels import Floats, Record, Records
-from streamod.measurements.records import AZEL, BEARING, DELAY, RANGE, RANGE_RATE
+from streamod.measurements.records import AZEL, BEARING, DELAY, FREQUENCY, RANGE, RANGE_RATE
 
 Columns = tuple[tuple[str, int], ...]  # each column's parameter and component
 
@@ -61,6 +62,7 @@ class Layout:
     jumped: frozenset[int] = frozenset()  # channels whose bias has jumped, and is estimated whatever the config says
     tuned: Mapping[str, Record] = field(default_factory=dict)
     waves: Mapping[str, Waves] = field(default_factory=dict)
+    passes: tuple[Pass, ...] = ()
 
     @cached_property
     def _table(self) -> "_Table":
@@ -91,6 +93,14 @@ class Layout:
     def wave_count(self) -> int:
         return sum(len(waves.rates_rad_s) for waves in self.waves.values())
 
+    @cached_property
+    def channels_with_passes(self) -> list[int]:
+        return [index for index, channel in enumerate(self.channels) if any(channel.sensor.pass_sigmas)]
+
+    def covering(self, readings: Records) -> "Layout":
+        """With columns for every pass among these readings."""
+        return replace(self, passes=(*self.passes, *new_passes(readings, self.channels_with_passes, self.passes)))
+
     def with_noises(self, noises: Records) -> "Layout":
         return replace(self, tuned=dict(zip(self._table.noise_indices, noises, strict=True)))
 
@@ -117,6 +127,8 @@ def _as_distance_m(channel: Channel, member: Member) -> float:
     code, height_m = channel.sensor.kind.code, max(member.size_m - EARTH_RADIUS_M, 1e6)
     if AZEL <= code <= BEARING:
         return channel.sigmas[0] * height_m
+    if code == FREQUENCY:
+        return channel.sigmas[0] * 100.0 * LIGHT_SPEED_M_S / (channel.sensor.carrier_hz or 1e9)
     return channel.sigmas[0] * {RANGE_RATE: 100.0, DELAY: LIGHT_SPEED_M_S}.get(code, 1.0)
 
 
@@ -142,12 +154,14 @@ class _Table:
         channels = np.array(
             [self._channel(channel, k in layout.jumped) for k, channel in enumerate(layout.channels)], CHANNEL
         )
+        passes = np.array([(each.channel, each.start_ns, self._add_pass(each)) for each in layout.passes], PASS)
         self.system = System(
             np.array([self._body(member) for member in layout.members], BODY),
             own,
             np.array(self._column_noises),
             np.array(self._noises, NOISE),
             channels,
+            passes,
             layout.world.sites,
             NO_THRUST,
             np.zeros(0, KICK),
@@ -284,6 +298,13 @@ class _Table:
             ]
             record["fix_error_column"] = self._add_process(name, noises)
         return record
+
+    def _add_pass(self, own: Pass) -> int:
+        sensor = self._layout.channels[own.channel].sensor
+        name = f"{sensor.name}.pass.{sensor.object}@{self._layout.world.clock.format(own.start_ns)}"
+        first = self._add(f"{name}.bias", [0.0], sensor.pass_sigmas[:1])
+        self._add(f"{name}.drift", [0.0], sensor.pass_sigmas[1:])
+        return first
 
     def _add_waves(self, channel: Channel, waves: Waves, record: Record) -> None:
         """Each search names its columns anew, as amplitudes mean nothing at other frequencies."""

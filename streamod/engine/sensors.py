@@ -1,17 +1,31 @@
 """A sensor: one type of measurement of one object by one observer, and the checks that its measurements must pass."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from math import hypot
+from math import hypot, inf
 
 import msgspec
 
-from streamod.earth.constants import EARTH_RADIUS_M
+from streamod.earth.constants import EARTH_RADIUS_M, LIGHT_SPEED_M_S
 from streamod.earth.frames import FRAMES
-from streamod.engine.config import Config, ConfigError, SensorConfig
+from streamod.engine.config import Config, ConfigError, FrequencyConfig, SensorConfig, StationConfig
 from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Refusal
-from streamod.measurements.records import AZEL, BEARING, DELAY, KINDS, MAX_COMPONENTS, RANGE, RANGE_RATE, READING, Kind
+from streamod.engine.weather import air_excess
+from streamod.measurements.records import (
+    AZEL,
+    BEARING,
+    DELAY,
+    FREQUENCY,
+    KINDS,
+    MAX_COMPONENTS,
+    RANGE,
+    RANGE_RATE,
+    READING,
+    Kind,
+)
+
+Components = tuple[float, ...]
 
 # Where neither the config nor the measurement gives a sigma, tuning starts from these.
 ASSUMED_SIGMAS = {
@@ -23,14 +37,17 @@ ASSUMED_SIGMAS = {
     "radec": (0.001,) * 2,
     "bearing": (0.002,) * 2,
     "delay": (1e-8,),
+    "frequency": (10.0,),
 }
+FREE_RUNNING = FrequencyConfig(pass_bias_sigma=5000.0, pass_drift_sigma=1.0)  # where a station says nothing of it
 LONGEST_NAME = 128
 FARTHEST_M, FASTEST_M_S = 1e10, 1e5
 LONGEST_INTEGRATION_S = 600.0
 SMALLEST_SIGMA, LARGEST_SIGMA = 1e-15, 1e12
 
+_BOUNDS = {RANGE: (0, FARTHEST_M), RANGE_RATE: (-FASTEST_M_S, FASTEST_M_S), DELAY: (-1, 1), FREQUENCY: (0, 1e15)}
 _FRAME_CODES = {name: code for code, name in enumerate(FRAMES)}
-_PACKED = struct.Struct(f"=qih?xd{2 * MAX_COMPONENTS}d")
+_PACKED = struct.Struct(f"=qih??4d{2 * MAX_COMPONENTS}d")
 assert _PACKED.size == READING.itemsize
 
 
@@ -46,10 +63,16 @@ class Sensor:
     second_observer: str | None
     kind: Kind
     name: str  # its entry in the config
-    by_station: bool
+    station: StationConfig | None
     sigmas: tuple[float, ...]  # like the next two: by component, in the measurement's units
     biases: tuple[float, ...]
     bias_sigmas: tuple[float, ...]
+    pass_sigmas: tuple[float, float] = (0.0, 0.0)  # of each pass's offset and drift
+    carrier_hz: float | None = None
+
+    @property
+    def by_station(self) -> bool:
+        return self.station is not None
 
     @property
     def key(self) -> tuple[str, str, str | None, str | None]:
@@ -79,8 +102,40 @@ class Sensor:
         span_s = measurement.integration_s or 0.0
         if not 0 <= span_s <= LONGEST_INTEGRATION_S:
             raise BadMeasurement(f"integration_s is {span_s}; it is from 0 to {LONGEST_INTEGRATION_S:g}")
+        one_way, at_transmit, signal = measurement.way == 1, False, (0.0, 0.0, 0.0)
+        if self.kind.code >= RANGE:
+            one_way, at_transmit = one_way or self.kind.code == FREQUENCY, self._tagged_at_transmit(measurement)
+            signal = self._modulus_m(measurement), self._carrier_hz(measurement), air_excess(self.station, measurement)
         padding = (0.0,) * (MAX_COMPONENTS - size)
-        return _PACKED.pack(time_ns, channel, frame, measurement.way == 1, span_s, *values, *padding, *sigmas, *padding)
+        return _PACKED.pack(
+            time_ns, channel, frame, one_way, at_transmit, span_s, *signal, *values, *padding, *sigmas, *padding
+        )
+
+    def _tagged_at_transmit(self, measurement: Measurement) -> bool:
+        if measurement.time_tag not in (None, "receive", "transmit"):
+            raise BadMeasurement("time_tag is receive or transmit")
+        if measurement.time_tag == "transmit" and self.kind.code == DELAY:
+            raise BadMeasurement("a delay is tagged at reception")
+        return measurement.time_tag == "transmit"
+
+    def _modulus_m(self, measurement: Measurement) -> float:
+        if (modulus_m := measurement.modulus_m) and not (self.kind.code == RANGE and 1 <= modulus_m < inf):
+            raise BadMeasurement(f"modulus_m is {modulus_m}; only a range has one, of at least a metre")
+        return modulus_m or 0.0
+
+    def _carrier_hz(self, measurement: Measurement) -> float:
+        if self.kind.code != FREQUENCY:
+            return 0.0
+        if measurement.way == 2:
+            raise BadMeasurement("a frequency is of a one-way downlink; give two-way Doppler as a range_rate")
+        if not (carrier_hz := measurement.carrier_hz or self.carrier_hz):
+            raise BadMeasurement(f"a frequency needs objects.{self.object}.carrier_hz, or its own carrier_hz")
+        received_hz = measurement.value[0] if isinstance(measurement.value, list | tuple) else measurement.value
+        if not abs(received_hz / carrier_hz - 1) < FASTEST_M_S / LIGHT_SPEED_M_S:
+            raise BadMeasurement(
+                f"{received_hz:.0f} Hz is no Doppler shift away from the carrier's {carrier_hz:.0f} Hz"
+            )
+        return carrier_hz
 
     def _check(self, values: list[float]) -> None:
         """Each comparison fails for NaN too."""
@@ -94,7 +149,7 @@ class Sensor:
             if not (abs(values[0]) <= 720 and abs(values[1]) <= 91):  # noise can carry an elevation past the zenith
                 raise BadMeasurement("the angles are not a direction; they are in degrees, the second within ±90")
         else:
-            least, most = {RANGE: (0, FARTHEST_M), RANGE_RATE: (-FASTEST_M_S, FASTEST_M_S), DELAY: (-1, 1)}[code]
+            least, most = _BOUNDS[code]
             if not least < values[0] < most:
                 raise BadMeasurement(f"the {self.type} is {values[0]}; it must be between {least:g} and {most:g}")
 
@@ -127,8 +182,16 @@ def find_sensor(config: Config, measurement: Measurement) -> Sensor:
     if kind.code == DELAY and (second not in config.stations or second == observer):
         raise BadMeasurement(f"a delay needs another station as second_observer, not {str(second)[:40]!r}")
     name = f"{owner}.{type_}"
-    sigmas, biases, bias_sigmas = _facts(name, type_, entry)
-    return Sensor(target, type_, observer, second, kind, name, observer in config.stations, sigmas, biases, bias_sigmas)
+    facts = _facts(name, type_, entry)
+    sensor = Sensor(target, type_, observer, second, kind, name, config.stations.get(observer or ""), *facts)
+    if kind.code != FREQUENCY:
+        return sensor
+    oscillator, own = entry or FREE_RUNNING, config.object(target)
+    if own.model == "spline" and (oscillator.pass_bias_sigma or oscillator.pass_drift_sigma):
+        raise BadMeasurement("a spline cannot be told from a frequency that wanders between passes")
+    return replace(
+        sensor, pass_sigmas=(oscillator.pass_bias_sigma, oscillator.pass_drift_sigma), carrier_hz=own.carrier_hz
+    )
 
 
 def refusal(record: Measurement, error: Exception, source: str) -> Refusal:
@@ -154,14 +217,15 @@ def check_sensors(config: Config) -> None:
             _facts(f"{place}.{type_}", type_, getattr(table, type_, None))
 
 
-def _facts(name: str, type_: str, entry: SensorConfig | None) -> tuple[tuple[float, ...], ...]:
+def _facts(name: str, type_: str, entry: SensorConfig | None) -> tuple[Components, Components, Components]:
     """An entry's sigmas, biases and bias sigmas, one for each component. Raises `ConfigError`."""
     entry, size = entry or SensorConfig(), KINDS[type_].size
     facts = {"sigma": entry.sigma or ASSUMED_SIGMAS[type_], "bias": entry.bias, "bias_sigma": entry.bias_sigma}
     for key, fact in facts.items():
         if isinstance(fact, tuple) and len(fact) != size:
             raise ConfigError(f"{name}.{key}: give one number, or one for each of the {size} components")
-    return tuple(fact if isinstance(fact, tuple) else (fact,) * size for fact in facts.values())
+    sigmas, biases, bias_sigmas = (fact if isinstance(fact, tuple) else (fact,) * size for fact in facts.values())
+    return sigmas, biases, bias_sigmas
 
 
 def _unfit_observer(config: Config, kind: Kind, type_: str, observer: str) -> str:

@@ -172,6 +172,8 @@ class Tracker:
         time_ns = int(reading["time_ns"])
         if reading["channel"] >= len(window.layout.channels):
             window.with_channels(reading["channel"] + 1)
+        if new := window.next_pass(self.index + 1):
+            window.begin_pass(new)
         if time_ns >= self._next_mark_ns:
             self._next_mark_ns = (time_ns // CHECKPOINT_NS + 1) * CHECKPOINT_NS
             window.mark()
@@ -195,6 +197,8 @@ class Tracker:
         if len(log.channels) > len(window.layout.channels):
             unknown = np.flatnonzero(log.readings(after, end)["channel"] >= len(window.layout.channels))
             end = after + int(unknown[0]) if len(unknown) else end
+        if new := window.next_pass(end):
+            end = log.index_at(new.start_ns, after, end)
         return end
 
     def _restate(self, window: Window, journal: Journal) -> bool:
@@ -266,7 +270,7 @@ class Tracker:
         self._next_attempt = self.index + 1
 
     def _next_sensor(self) -> Sensor:
-        return self.log.channels[self.log.readings(self.index, self.index + 1)["channel"][0]].sensor
+        return self.log.channels[int(self.log.readings(self.index, self.index + 1)["channel"][0])].sensor
 
     def _pass_over(self, window: Window, journal: Journal) -> None:
         """A reading of, or by, a member whose orbit has ended."""

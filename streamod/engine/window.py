@@ -14,6 +14,7 @@ from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import SECOND_NS
 from streamod.engine.layout import Columns, Layout
 from streamod.engine.log import Log
+from streamod.engine.passes import GAP_NS, Pass, new_passes, still_needed
 from streamod.estimation import live
 from streamod.estimation.burn import Burn, with_burns
 from streamod.estimation.linear import Guide
@@ -184,6 +185,20 @@ class Window:
 
     def with_channels(self, count: int) -> None:
         self.relayout(replace(self.layout, channels=tuple(self.log.channels[:count])))
+
+    def next_pass(self, end: int) -> Pass | None:
+        """The first that begins among the readings still to be filtered before `end`."""
+        if not (channels := self.layout.channels_with_passes):
+            return None
+        log, now_ns = self.log, self.log.time_ns(self.index)
+        recent = log.readings(log.index_at(now_ns - GAP_NS, self.first, self.index), end)
+        return next(
+            (each for each in new_passes(recent, channels, self.layout.passes) if each.start_ns >= now_ns), None
+        )
+
+    def begin_pass(self, new: Pass) -> None:
+        kept = still_needed(self.layout.passes, self.log.readings(self.first, self.index))
+        self.relayout(replace(self.layout, passes=(*kept, new)))
 
     def _rebuild(self) -> None:
         self.system = self.system_with(self.burns)

@@ -10,7 +10,7 @@ from streamod.dynamics.step import QUANTITIES, VALUE, Offsets, evaluate, step_en
 from streamod.dynamics.thrust import clip_step
 from streamod.earth.sky import Sky, Surroundings, surroundings
 from streamod.estimation.system import ABSENT, CD, CR, DENSITY, MU, OWN_COLUMNS, PATH_QUANTITY, PUSH, System
-from streamod.kernels import Floats, Record, kernel, scratch
+from streamod.kernels import Floats, Record, Records, kernel, scratch
 from streamod.measurements.models import Observer, difference, predict
 from streamod.measurements.motion import Motion, grounded
 from streamod.measurements.station import site_position
@@ -100,10 +100,13 @@ def observe(
             row[column] = 0.0
         # Errors of the sensor enter linearly, so their rows also give their values.
         _add_sensor_errors(channel, k, reading.time_ns, target, predicted, row)
+        _add_pass_errors(system.passes, reading, row)
         value = predicted.value[k] + channel.bias[k]
         for column in range(len(row)):
             value += row[column] * reference[column]
         residuals[k] = difference(channel.kind, k, reading.value[k], value)
+        if reading.modulus_m > 0:
+            residuals[k] -= reading.modulus_m * round(residuals[k] / reading.modulus_m)
         _chain(system, channel.member, predicted.by_target[k], target, row)
         if channel.observer_member != ABSENT:
             _chain(system, channel.observer_member, predicted.by_observer[k], watcher, row)
@@ -159,6 +162,15 @@ def _add_sensor_errors(channel: Record, k: int, time_ns: int, target: Floats, pr
         phase_rad = channel.waves_rad_s[wave] * (time_ns - channel.wave_origins_ns[wave]) * 1e-9
         column = channel.wave_columns[wave] + 2 * k
         row[column], row[column + 1] = cos(phase_rad), sin(phase_rad)
+
+
+@kernel
+def _add_pass_errors(passes: Records, reading: Record, row: Floats) -> None:
+    for k in range(len(passes) - 1, -1, -1):
+        own = passes[k]
+        if own.channel == reading.channel and own.start_ns <= reading.time_ns:
+            row[own.column], row[own.column + 1] = 1.0, (reading.time_ns - own.start_ns) * 1e-9
+            return
 
 
 @kernel

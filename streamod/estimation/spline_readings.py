@@ -51,7 +51,8 @@ class Tracking(NamedTuple):
         border = (channels["bias_columns"][row][:, None] == sensors.columns).astype(float)
         residuals = self.readings["value"][row] - predicted["value"][row] - channels["bias"][row] - border @ offsets
         wraps = (component == 0) & (kinds[reading] >= AZEL) & (kinds[reading] <= BEARING)
-        residuals[wraps] = (residuals[wraps] + np.pi) % (2 * np.pi) - np.pi
+        moduli = np.where(wraps, 2 * np.pi, self.readings["modulus_m"][reading])
+        residuals[moduli > 0] -= moduli[moduli > 0] * np.round(residuals[moduli > 0] / moduli[moduli > 0])
         if (channels["site_columns"] != ABSENT).any():
             border += self._by_sites(predicted, channels["site_columns"])[row]
         sigmas = self.readings["sigma"][row]

@@ -54,6 +54,9 @@ CHANNEL = np.dtype(
 )
 """One sensor watching one member."""
 
+PASS = np.dtype([("channel", "i8"), ("start_ns", "i8"), ("column", "i8")], align=True)
+"""From this time until its next pass, a channel has the offset in this column and the drift in the one after."""
+
 KICK = np.dtype([("member", "i8"), ("time_ns", "i8"), ("sigmas", "f8", MU), ("channel", "i8")], align=True)
 """One direction in which a member's own columns, or else a channel's biases, become uncertain at an instant."""
 
@@ -72,6 +75,7 @@ class System(NamedTuple):
     column_noises: Integers
     noises: Records
     channels: Records
+    passes: Records  # in time order
     sites: Records
     thrust: Records
     kicks: Records

@@ -76,7 +76,7 @@ def solve_dynamic(arc: Arc, options: DynamicOptions) -> OrbitFit:
 
 def _plain(arc: Arc, options: DynamicOptions, guesses: list[FirstGuess]) -> OrbitFit:
     members = tuple(Member.of(name, guess.prior.mean) for name, guess in zip(arc.names, guesses, strict=True))
-    layout = Layout(arc.world, members, arc.channels)
+    layout = Layout(arc.world, members, arc.channels).covering(arc.readings)
     terms: list[Term] = []
     for index, (name, guess) in enumerate(zip(arc.names, guesses, strict=True)):
         if options.stm == "analytic" and size_and_perigee_m(guess.prior.mean)[0] == inf:

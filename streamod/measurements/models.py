@@ -6,12 +6,22 @@ Partials leave out the derivatives of the light time and of the air's delay: som
 from math import atan2, hypot, pi
 from typing import NamedTuple
 
-from streamod.earth.constants import EARTH_SPIN_RAD_S, LIGHT_SPEED_M_S
+from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_SPIN_RAD_S, LIGHT_SPEED_M_S
 from streamod.earth.frames import frame_axes
-from streamod.earth.sky import Surroundings
+from streamod.earth.sky import Surroundings, spun
 from streamod.kernels import Record, kernel
 from streamod.measurements.motion import Motion, carried, position_after
-from streamod.measurements.records import AZEL, BEARING, DELAY, MAX_COMPONENTS, RADEC, RANGE, RANGE_RATE, STATE
+from streamod.measurements.records import (
+    AZEL,
+    BEARING,
+    DELAY,
+    FREQUENCY,
+    MAX_COMPONENTS,
+    RADEC,
+    RANGE,
+    RANGE_RATE,
+    STATE,
+)
 from streamod.measurements.station import horizon_axes, path_delay_m, refraction_rad
 from streamod.vectors import (
     Axes,
@@ -50,21 +60,37 @@ def predict(
         out.value[k] = out.curvature_per_m2[k] = 0.0
         for j in range(6):
             out.by_target[k, j] = out.by_observer[k, j] = out.by_second_observer[k, j] = 0.0
+    flight_s = 0.0
+    if reading.tagged_at_transmit:  # move everything on to when the signal arrives
+        one_way = reading.one_way or kind > RANGE_RATE
+        for _ in range(2):
+            path_m = _light_path(reading, one_way, around, flight_s, target, observer)[0]
+            flight_s = (1 if one_way else 2) * path_m / LIGHT_SPEED_M_S
+        target = carried(target, flight_s, False, around.pole)
+        moved = carried(observer.motion, flight_s, observer.on_ground, around.pole)
+        observer, around = Observer(moved, observer.on_ground, observer.site), spun(around, flight_s)
     if kind <= STATE:
         _fix(reading, around, target, out)
     elif kind == RANGE:
         _range(reading, around, target, observer, out)
-    elif kind == RANGE_RATE:
+    elif kind in (RANGE_RATE, FREQUENCY):
         _range_rate(reading, around, target, observer, out)
+        if kind == FREQUENCY:
+            _to_frequency(reading.carrier_hz, target, observer.motion, out)
     elif kind == AZEL:
         _angles(horizon_axes(observer.site, around), target, observer, out)
-        _refract(observer.site, out)
+        _refract(observer.site, 1 + reading.air_excess, out)
     elif kind == RADEC:
         _angles(frame_axes(around, reading.frame)[0], target, observer, out)
     elif kind == BEARING:
         _bearing(target, observer, out)
     elif kind == DELAY:
         _delay(around, target, observer, second, out)
+    if flight_s:
+        for k in range(2):
+            for j in range(3):
+                out.by_target[k, 3 + j] += flight_s * out.by_target[k, j]
+                out.by_observer[k, 3 + j] += flight_s * out.by_observer[k, j]
 
 
 @kernel
@@ -107,7 +133,7 @@ def _air_m(observer: Observer, around: Surroundings, shift_s: float, direction: 
 
 @kernel
 def _light_path(
-    one_way: bool, around: Surroundings, shift_s: float, target: Motion, observer: Observer
+    reading: Record, one_way: bool, around: Surroundings, shift_s: float, target: Motion, observer: Observer
 ) -> tuple[float, Vector, float]:
     """The range `shift_s` after the reading's time, its gradient by the target's position, and the light time."""
     receiver = observer.motion
@@ -116,7 +142,7 @@ def _light_path(
         receiver = carried(receiver, shift_s, observer.on_ground, around.pole)
     down_m, down_s = _leg(target, 0.0, receiver.position_m)
     range_m, direction = norm(down_m), unit(down_m)
-    air_m = _air_m(observer, around, shift_s, direction)
+    air_m = (1 + reading.air_excess) * _air_m(observer, around, shift_s, direction)
     if not one_way:
         up_m, _ = _leg(receiver, -down_s, add(receiver.position_m, down_m))
         range_m, direction = (range_m + norm(up_m)) / 2, scaled(0.5, subtract(direction, unit(up_m)))
@@ -134,7 +160,7 @@ def _set_partials(out: Record, component: int, by_position: Vector, by_velocity:
 
 @kernel
 def _range(reading: Record, around: Surroundings, target: Motion, observer: Observer, out: Record) -> None:
-    range_m, direction, light_s = _light_path(reading.one_way, around, 0.0, target, observer)
+    range_m, direction, light_s = _light_path(reading, reading.one_way, around, 0.0, target, observer)
     out.value[0], out.curvature_per_m2[0] = range_m, 1 / range_m
     _set_partials(out, 0, direction, (0.0, 0.0, 0.0), light_s)
     if not reading.one_way:  # the uplink left two light times ago
@@ -144,14 +170,31 @@ def _range(reading: Record, around: Surroundings, target: Motion, observer: Obse
 @kernel
 def _range_rate(reading: Record, around: Surroundings, target: Motion, observer: Observer, out: Record) -> None:
     span_s = max(reading.integration_s, INSTANT_S)
-    before_m, early, light_s = _light_path(reading.one_way, around, -span_s / 2, target, observer)
-    after_m, late, _ = _light_path(reading.one_way, around, span_s / 2, target, observer)
+    before_m, early, light_s = _light_path(reading, reading.one_way, around, -span_s / 2, target, observer)
+    after_m, late, _ = _light_path(reading, reading.one_way, around, span_s / 2, target, observer)
     out.value[0] = (after_m - before_m) / span_s
     out.curvature_per_m2[0] = 2 * norm(subtract(target.velocity_m_s, observer.motion.velocity_m_s)) / after_m**2
     turning, direction = scaled(1 / span_s, subtract(late, early)), scaled(0.5, add(late, early))
     _set_partials(out, 0, turning, direction, light_s)
     if not reading.one_way:  # as for a range
         store(out.by_observer[0, 3:], subtract(scaled(light_s, turning), direction))
+
+
+@kernel
+def _to_frequency(carrier_hz: float, source: Motion, receiver: Motion, out: Record) -> None:
+    """From a one-way range rate. Each clock is also slowed by its speed and by gravity: parts in 10¹⁰."""
+    slowing = (_slowing_m2_s2(source) - _slowing_m2_s2(receiver)) / LIGHT_SPEED_M_S**2
+    hz_per_m_s = -carrier_hz / LIGHT_SPEED_M_S
+    out.value[0] = (carrier_hz + hz_per_m_s * out.value[0]) * (1 - slowing)
+    out.curvature_per_m2[0] *= -hz_per_m_s
+    for j in range(6):
+        out.by_target[0, j] *= hz_per_m_s
+        out.by_observer[0, j] *= hz_per_m_s
+
+
+@kernel
+def _slowing_m2_s2(clock: Motion) -> float:
+    return dot(clock.velocity_m_s, clock.velocity_m_s) / 2 + EARTH_MU_M3_S2 / norm(clock.position_m)
 
 
 @kernel
@@ -172,10 +215,10 @@ def _angles(axes: Axes, target: Motion, observer: Observer, out: Record) -> Vect
 
 
 @kernel
-def _refract(site: Record, out: Record) -> None:
+def _refract(site: Record, factor: float, out: Record) -> None:
     """Raise the elevation. Low down the air also squeezes it, by some hundredths, and its partials with it."""
-    rise_rad, nudge_rad = refraction_rad(site, out.value[1]), 1e-6
-    squeeze = 1 + (rise_rad - refraction_rad(site, out.value[1] - nudge_rad)) / nudge_rad
+    rise_rad, nudge_rad = factor * refraction_rad(site, out.value[1]), 1e-6
+    squeeze = 1 + (rise_rad - factor * refraction_rad(site, out.value[1] - nudge_rad)) / nudge_rad
     out.value[1] += rise_rad
     for j in range(6):
         out.by_target[1, j] *= squeeze

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-POSITION, STATE, RANGE, RANGE_RATE, AZEL, RADEC, BEARING, DELAY = range(8)
+POSITION, STATE, RANGE, RANGE_RATE, AZEL, RADEC, BEARING, DELAY, FREQUENCY = range(9)
 MAX_COMPONENTS = 6
 
 
@@ -32,6 +32,7 @@ KINDS = {
     "radec": Kind(RADEC, 2, pi / 180, by_station=True, by_object=True),
     "bearing": Kind(BEARING, 2, pi / 180, by_object=True),
     "delay": Kind(DELAY, 1, 1.0, by_station=True),
+    "frequency": Kind(FREQUENCY, 1, 1.0, by_station=True),
 }
 
 READING = np.dtype(
@@ -40,7 +41,11 @@ READING = np.dtype(
         ("channel", "i4"),  # which sensor, watching which satellite
         ("frame", "i2"),
         ("one_way", "?"),
+        ("tagged_at_transmit", "?"),
         ("integration_s", "f8"),
+        ("modulus_m", "f8"),  # zero for a range that is not ambiguous
+        ("carrier_hz", "f8"),
+        ("air_excess", "f8"),  # the share by which the air delays or bends this signal more than the site's standard
         ("value", "f8", MAX_COMPONENTS),
         ("sigma", "f8", MAX_COMPONENTS),
     ],

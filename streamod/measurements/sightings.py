@@ -57,6 +57,7 @@ def _paired_range(readings: Records, channels: Records, angles: Record, time_ns:
     """The same station's range at that time, from its three nearest; the square of a range is nearly a parabola."""
     own = channels[readings["channel"]]
     same = (own["kind"] == RANGE) & (own["sites"][:, 0] == angles["sites"][0]) & (own["member"] == angles["member"])
+    same &= readings["modulus_m"] == 0
     offsets_s, first = np.unique((readings["time_ns"][same] - time_ns) * 1e-9, return_index=True)
     nearest = [k for k in np.argsort(np.abs(offsets_s))[:3] if abs(offsets_s[k]) < _NEAR_S]
     if not nearest or (len(nearest) < 3 and abs(offsets_s[nearest[0]]) > 1):

@@ -1,6 +1,7 @@
 """A ground station: where it is, and what the air above it does to a signal."""
 
 from math import cos, exp, radians, sin, tan
+from typing import NamedTuple
 
 import erfa
 import numpy as np
@@ -11,6 +12,7 @@ from streamod.kernels import Floats, Record, kernel
 from streamod.vectors import Axes, Vector, add, add_scaled, along, dot, load, norm, scaled, unit
 
 LOVE_H2, SHIDA_L2 = 0.6078, 0.0847
+USUAL_WAVELENGTH_NM = 532.0
 # Below this the formulas for the air diverge; a signal that grazes the horizon is treated as if at this elevation.
 LOWEST_ELEVATION_RAD = radians(0.5)
 
@@ -33,27 +35,49 @@ def geodetic_to_itrf(latitude_deg: float, longitude_deg: float, height_m: float)
     return np.asarray(erfa.gd2gc(erfa.WGS84, radians(longitude_deg), radians(latitude_deg), height_m))
 
 
+class Air(NamedTuple):
+    """What the air above a place does to a signal."""
+
+    dry_zenith_m: float
+    wet_zenith_m: float
+    refractivity: float
+
+
+def air(
+    latitude_rad: float, height_m: float, hpa: float, kelvin: float, humidity: float, wavelength_nm: float | None
+) -> Air:
+    """From the weather on the ground, for light of a wavelength or else for radio. `humidity` is from 0 to 1."""
+    vapour_hpa = humidity * 6.1078 * exp(17.27 * (kelvin - 273.15) / (kelvin - 35.85))
+    gravity = 1 - 0.00266 * cos(2 * latitude_rad) - 2.8e-7 * height_m
+    if wavelength_nm is None:  # Saastamoinen 1972, and Smith and Weintraub 1953
+        wet_m = 0.002277 * (1255 / kelvin + 0.05) * vapour_hpa
+        return Air(0.0022768 * hpa / gravity, wet_m, 77.6e-6 / kelvin * (hpa + 4810 * vapour_hpa / kelvin))
+    # Mendes and Pavlis 2004, with 375 ppm of carbon dioxide.
+    s2 = (1e3 / wavelength_nm) ** 2
+    dry = 0.0099995995 * (
+        19990.975 * (238.0185 + s2) / (238.0185 - s2) ** 2 + 579.55174 * (57.362 + s2) / (57.362 - s2) ** 2
+    )
+    wet = 0.003101 * (295.235 + 3 * 2.6422 * s2 - 5 * 0.032380 * s2**2 + 7 * 0.004028 * s2**3)
+    wet_m = 1e-4 * (5.316 * wet - 3.759 * dry) * vapour_hpa / gravity
+    return Air(0.002416579 * dry * hpa / gravity, wet_m, 79e-6 * hpa / kelvin)
+
+
+def standard_weather(height_m: float) -> tuple[float, float, float]:
+    """Pressure, temperature and humidity: 1013.25 hPa, 18 °C and 50% at sea level (Berg 1948)."""
+    pressure_hpa = 1013.25 * max(1 - 2.26e-5 * height_m, 0.0) ** 5.225
+    return pressure_hpa, 291.15 - 0.0065 * min(height_m, 11e3), 0.5 * exp(-6.396e-4 * height_m)
+
+
 def site(position_itrf_m: Floats, atmosphere: str = "none", solid_tides: bool = False) -> Record:
-    """A `SITE` under a standard atmosphere: 1013.25 hPa, 18 °C and 50% humidity at sea level (Berg 1948)."""
+    """A `SITE` under a standard atmosphere."""
     longitude, latitude, height_m = map(float, erfa.gc2gd(erfa.WGS84, position_itrf_m))
     up = np.array([cos(latitude) * cos(longitude), cos(latitude) * sin(longitude), sin(latitude)])
     east = np.array([-sin(longitude), cos(longitude), 0.0])
-    pressure_hpa = 1013.25 * max(1 - 2.26e-5 * height_m, 0.0) ** 5.225
-    celsius = 18 - 0.0065 * min(height_m, 11e3)
-    kelvin = celsius + 273.15
-    vapour_hpa = 0.5 * exp(-6.396e-4 * height_m) * 6.1078 * exp(17.27 * celsius / (celsius + 237.3))
-    gravity = 1 - 0.00266 * cos(2 * latitude) - 2.8e-7 * height_m
-    dry_m, wet_m, refractivity = {
-        "none": (0.0, 0.0, 0.0),
-        # Saastamoinen 1972, and Smith and Weintraub 1953.
-        "radio": (
-            0.0022768 * pressure_hpa / gravity,
-            0.002277 * (1255 / kelvin + 0.05) * vapour_hpa,
-            77.6e-6 / kelvin * (pressure_hpa + 4810 * vapour_hpa / kelvin),
-        ),
-        # Mendes and Pavlis 2004, at 532 nm.
-        "laser": (0.002416579 * pressure_hpa / gravity, 1.56e-4 * vapour_hpa, 79e-6 * pressure_hpa / kelvin),
-    }[atmosphere]
+    weather = standard_weather(height_m)
+    celsius, wavelength_nm = weather[1] - 273.15, USUAL_WAVELENGTH_NM if atmosphere == "laser" else None
+    dry_m, wet_m, refractivity = (
+        (0.0,) * 3 if atmosphere == "none" else air(latitude, height_m, *weather, wavelength_nm)
+    )
     mapping = np.array(  # FCULa, Mendes et al. 2002
         [
             [12100.8e-7, 1729.5e-9, 319.1e-7, -1847.8e-11],

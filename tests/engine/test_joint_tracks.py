@@ -76,7 +76,7 @@ def test_a_target_with_no_orbit_is_refused_and_one_that_falls_spoils_nothing():
     run = Run(
         simulation,
         sorted(own + stray, key=lambda m: m.time),
-        configured(simulation, objects={"ROCK": {"initial": state}}),
+        configured(simulation, objects={"ROCK": {"initial": state}, "UFO": {}}),
     )
     assert ["has no orbit yet" in refusal.reason for refusal in run.of("refusal")] == [True]
     assert [estimate.status for estimate in run.of("estimate") if estimate.object == "ROCK"][-1] == "lost"

@@ -19,7 +19,8 @@ EITHER = [
     ("radec", {}),
     ("radec", {"frame": "TEME"}),
 ]
-FROM_GROUND = [*EITHER, ("azel", {}), ("delay", {})]
+FROM_GROUND = [*EITHER, ("azel", {}), ("delay", {}), ("frequency", {"one_way": True, "carrier_hz": 4e8})]
+FROM_GROUND += [(kind, {"tagged_at_transmit": True}) for kind in ("range", "range_rate", "azel")]
 FROM_ORBIT = [*EITHER, ("bearing", {})]
 FIXES = [(kind, {"frame": frame}) for kind in ("position", "state") for frame in ("GCRF", "EME2000", "ITRF", "TEME")]
 

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from bench.orekit_bridge import start_orekit, state_of
 from streamod.dynamics.forces import body
 from streamod.dynamics.propagator import propagate
-from streamod.earth.constants import LIGHT_SPEED_M_S
+from streamod.earth.constants import EARTH_MU_M3_S2, LIGHT_SPEED_M_S
 from streamod.measurements.models import difference
 from streamod.measurements.records import AZEL, BEARING, RADEC, RANGE
 from tests.measurements.scenes import (
@@ -94,6 +94,32 @@ def test_integrated_range_rate_is_the_change_in_orekits_range(one_way, span_s):
         found.append(value("range_rate", motion, one_way=one_way, integration_s=span_s))
     # Within the span, the model lets only the point mass and J2 change.
     assert worst(found, expected) < 5e-5 + 1e-7 * span_s**2
+
+
+def test_a_frequency_agrees_with_the_relativistic_doppler_formula():
+    carrier_hz, found, expected = 8.4e9, [], []
+    station = np.r_[station_position_m(0, 0.0), station_position_m(0, 0.5) - station_position_m(0, -0.5)]
+
+    def clock_rate(state):
+        return np.sqrt(
+            1 - (state[3:] @ state[3:] + 2 * EARTH_MU_M3_S2 / np.linalg.norm(state[:3])) / LIGHT_SPEED_M_S**2
+        )
+
+    for target in targets():
+        source = kepler_state(target, -emission(target, station[:3])[0])
+        ray = (station[:3] - source[:3]) / np.linalg.norm(station[:3] - source[:3]) / LIGHT_SPEED_M_S
+        doppler = (1 - ray @ station[3:]) / (1 - ray @ source[3:])
+        expected.append(carrier_hz * doppler * clock_rate(source) / clock_rate(station))
+        found.append(value("frequency", target, one_way=True, carrier_hz=carrier_hz)[0])
+    assert worst_number(found, expected) < 0.01
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+def test_a_range_tagged_at_transmit_is_orekits_at_its_reception(one_way):
+    for target in targets()[:-1]:
+        (range_m,) = value("range", target, one_way=one_way, tagged_at_transmit=True)
+        flight_s = (1 if one_way else 2) * range_m / LIGHT_SPEED_M_S
+        assert range_m == pytest.approx(orekit_range_m(kepler_state(target, flight_s), one_way, flight_s)[0], abs=1e-3)
 
 
 def test_azel_agrees_with_orekit():

@@ -1,0 +1,66 @@
+"""Doppler alone, ambiguous ranges, and a station's own weather."""
+
+import numpy as np
+import pytest
+
+from streamod import Engine
+from streamod.earth.constants import LIGHT_SPEED_M_S
+from streamod.engine.config import StationConfig
+from streamod.engine.messages import Measurement, Weather
+from streamod.engine.weather import air_excess
+from tests.engine.missions import STATIONS, Run, assert_honest, changed, configured, radar, rms, satellite, simulate
+
+CARRIER_HZ = 437e6
+SEA_LEVEL = {"latitude_deg": 45.0, "longitude_deg": 0.0, "height_m": 0.0}
+
+
+def test_doppler_alone_with_an_offset_and_a_drift_on_each_pass():
+    simulation = simulate(satellite(first_guess_sigma_m=2e3), radar(("range_rate",), every_s=15.0), 12)
+    rng, passes, heard = np.random.default_rng(1), {}, []
+    for m in simulation.measurements:
+        now_s = simulation.elapsed_s(m.time)
+        if m.observer not in passes or now_s > passes[m.observer][0] + 1500:
+            passes[m.observer] = now_s, rng.normal(0, 1000), rng.normal(0, 0.3)
+        start_s, offset_hz, drift_hz_s = passes[m.observer]
+        shifted_hz = CARRIER_HZ * (1 - m.value / LIGHT_SPEED_M_S) + rng.normal(0, 3)
+        heard.append(changed(m, type="frequency", value=shifted_hz + offset_hz + drift_hz_s * (now_s - start_s)))
+    entry = {"frequency": {"sigma": 3.0, "pass_bias_sigma": 1000.0, "pass_drift_sigma": 0.3}}
+    config = configured(
+        simulation, stations=dict.fromkeys(STATIONS, entry), objects={"SAT": {"carrier_hz": CARRIER_HZ}}
+    )
+    run = Run(simulation, heard, config)
+    errors_m, chi_squares = run.errors(from_s=6 * 3600)
+    assert rms(errors_m) < 300
+    assert_honest(chi_squares)
+    assert not run.standing()
+    biases = [v for name, v in run.of("parameters")[-1].values.items() if ".pass." in name and name.endswith(".bias")]
+    assert any(abs(bias.value - offset_hz) < 3 * bias.sigma < 100 for bias in biases)
+    engine = Engine(config)
+    assert [message for m in heard for message in engine.feed([m])] + engine.finish() == run.messages
+
+
+def test_ambiguous_ranges_give_the_track_of_whole_ones():
+    simulation = simulate(satellite(first_guess_sigma_m=500.0), radar(("range", "azel")), 3)
+    folded = [
+        changed(m, value=m.value % 3e5, modulus_m=3e5) if m.type == "range" else m for m in simulation.measurements
+    ]
+    whole, found = Run(simulation).of("estimate")[-1], Run(simulation, folded).of("estimate")[-1]
+    assert found.position == pytest.approx(whole.position, abs=1e-3)
+
+
+def excess(atmosphere, **fields):
+    return air_excess(StationConfig(**SEA_LEVEL, atmosphere=atmosphere), Measurement("S", "", "range", 1e6, **fields))
+
+
+def test_the_delay_follows_the_pressure_and_the_colour():
+    assert excess("laser", weather=Weather(1013.25, 291.15, 50.0)) == pytest.approx(0, abs=1e-9)
+    assert excess("laser", weather=Weather(911.925, 291.15, 50.0)) == pytest.approx(-0.1, abs=1e-3)
+    # Marini and Murray 1973 give 0.9650 + 0.0164 / λ² + 0.000228 / λ⁴ for the dispersion, with λ in µm.
+    green, infrared = (0.9650 + 0.0164 / um**2 + 0.000228 / um**4 for um in (0.532, 1.064))
+    assert excess("laser", wavelength_nm=1064.0) == pytest.approx(infrared / green - 1, abs=5e-4)
+    assert excess("none", weather=Weather(900.0, 280.0, 10.0)) == 0
+
+
+def test_weather_in_the_wrong_units_is_refused():
+    with pytest.raises(ValueError, match="hectopascals"):
+        excess("radio", weather=Weather(101325.0, 15.0, 50.0))
