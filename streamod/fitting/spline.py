@@ -76,6 +76,8 @@ def fit_spline(arc: Arc, options: SplineOptions, step_ns: int) -> Fit:
     for name in _observers_first(arc):
         own = _own_arc(arc, name)
         layout = SplineLayout.of(arc.world, name, own.channels)
+        if layout.channels_with_passes:
+            raise FitError(f"{name}: a spline cannot be told from a frequency that wanders between passes")
         solution = solutions[name] = _solve(_tracking(own, layout, solutions), layout, options)
         _check(solution, layout, options)
         times_ns = ephemeris_times_ns(own, name, step_ns)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_SPIN_RAD_S, LIGHT_SPEED_M_S
 from streamod.earth.frames import frame_axes
 from streamod.earth.sky import Surroundings, spun
-from streamod.kernels import Record, kernel
+from streamod.kernels import Floats, Record, kernel
 from streamod.measurements.motion import Motion, carried, position_after
 from streamod.measurements.records import (
     AZEL,
@@ -183,18 +183,26 @@ def _range_rate(reading: Record, around: Surroundings, target: Motion, observer:
 @kernel
 def _to_frequency(carrier_hz: float, source: Motion, receiver: Motion, out: Record) -> None:
     """From a one-way range rate. Each clock is also slowed by its speed and by gravity: parts in 10¹⁰."""
-    slowing = (_slowing_m2_s2(source) - _slowing_m2_s2(receiver)) / LIGHT_SPEED_M_S**2
     hz_per_m_s = -carrier_hz / LIGHT_SPEED_M_S
-    out.value[0] = (carrier_hz + hz_per_m_s * out.value[0]) * (1 - slowing)
     out.curvature_per_m2[0] *= -hz_per_m_s
     for j in range(6):
         out.by_target[0, j] *= hz_per_m_s
         out.by_observer[0, j] *= hz_per_m_s
+    received_hz = carrier_hz + hz_per_m_s * out.value[0]
+    slower_hz = _slowing_hz(-received_hz, source, out.by_target[0]) + _slowing_hz(
+        received_hz, receiver, out.by_observer[0]
+    )
+    out.value[0] = received_hz + slower_hz
 
 
 @kernel
-def _slowing_m2_s2(clock: Motion) -> float:
-    return dot(clock.velocity_m_s, clock.velocity_m_s) / 2 + EARTH_MU_M3_S2 / norm(clock.position_m)
+def _slowing_hz(frequency_hz: float, clock: Motion, partials: Floats) -> float:
+    """What a clock loses of a frequency. The gradient of that is added to `partials`."""
+    scale, radius_m = frequency_hz / LIGHT_SPEED_M_S**2, norm(clock.position_m)
+    for j in range(3):
+        partials[j] -= scale * EARTH_MU_M3_S2 * clock.position_m[j] / radius_m**3
+        partials[3 + j] += scale * clock.velocity_m_s[j]
+    return scale * (dot(clock.velocity_m_s, clock.velocity_m_s) / 2 + EARTH_MU_M3_S2 / radius_m)
 
 
 @kernel
