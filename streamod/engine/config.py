@@ -161,15 +161,15 @@ class Config(_Table, frozen=True):
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> "Config":
         """A config from tables shaped like the TOML file. A listed object takes from `defaults` what it leaves out."""
-        plain = _checked(dict(tables), inspect.type_info(cls), "")
+        plain = checked_keys(dict(tables), inspect.type_info(cls), "")
         defaults, objects = plain.get("defaults"), plain.get("objects")
         if isinstance(defaults, dict) and isinstance(objects, dict):
             plain["objects"] = {name: defaults | own if isinstance(own, dict) else own for name, own in objects.items()}
         for section, kind in (("stations", StationConfig), ("objects", ObjectConfig)):
             if isinstance(named := plain.get(section), dict):
                 for name, table in named.items():  # one by one, as msgspec's errors leave out a dict's keys
-                    _convert(table, kind, f"{section}.{name}")
-        config: Config = _convert(plain, cls, "")
+                    converted(table, kind, f"{section}.{name}")
+        config: Config = converted(plain, cls, "")
         if shared := config.stations.keys() & config.objects.keys():
             raise ConfigError(f"{min(shared)!r} is both a station and an object")
         return config
@@ -178,7 +178,7 @@ class Config(_Table, frozen=True):
         return self.objects.get(name, self.defaults)
 
 
-def _convert(table: Any, kind: type, place: str) -> Any:
+def converted(table: Any, kind: type, place: str) -> Any:
     try:
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
@@ -187,7 +187,7 @@ def _convert(table: Any, kind: type, place: str) -> Any:
         raise ConfigError(f"{(place + inner.rstrip('`')).lstrip('.')}: {cause}") from None
 
 
-def _checked(value: Any, expected: inspect.Type | None, place: str) -> Any:
+def checked_keys(value: Any, expected: inspect.Type | None, place: str) -> Any:
     """`value` with TOML's own date-times as text, once its keys are known and its numbers finite."""
     if isinstance(expected, inspect.UnionType):
         expected = expected.types[0]
@@ -196,12 +196,14 @@ def _checked(value: Any, expected: inspect.Type | None, place: str) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         raise ConfigError(f"{place}: {value} is not a finite number")
     if isinstance(value, list | tuple):
-        return [_checked(item, getattr(expected, "item_type", None), f"{place}[{k}]") for k, item in enumerate(value)]
+        return [
+            checked_keys(item, getattr(expected, "item_type", None), f"{place}[{k}]") for k, item in enumerate(value)
+        ]
     if not isinstance(value, Mapping):
         return value
     prefix = f"{place}." if place else ""
     if isinstance(expected, inspect.DictType):
-        return {key: _checked(item, expected.value_type, prefix + key) for key, item in value.items()}
+        return {key: checked_keys(item, expected.value_type, prefix + key) for key, item in value.items()}
     if not isinstance(expected, inspect.StructType):
         return value
     known = {entry.name: entry.type for entry in expected.fields}
@@ -209,4 +211,4 @@ def _checked(value: Any, expected: inspect.Type | None, place: str) -> Any:
         if key not in known:
             nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
             raise ConfigError(f"unknown key {prefix}{key}; did you mean {prefix}{nearest}?")
-    return {key: _checked(item, known[key], prefix + key) for key, item in value.items()}
+    return {key: checked_keys(item, known[key], prefix + key) for key, item in value.items()}

@@ -1,1 +1,1 @@
-"""Made-up missions with a known truth, for the demo, the tests and the benchmarks."""
+"""Made-up missions with a known truth, for `streamod simulate`, the demo, the tests and the benchmarks."""

@@ -1,8 +1,23 @@
-"""What a simulated mission is made of. Units are those of the measurements: metres, seconds and degrees."""
+"""What a simulated mission is made of. Units are those of the measurements: metres, seconds, hertz and degrees."""
 
-from msgspec import Struct
+from typing import Annotated, Any, Literal
 
-from streamod.engine.config import Vector
+from msgspec import Meta, Struct
+from msgspec.structs import asdict, replace
+
+from streamod.engine.config import ConfigError, Frame, NotNegative, Positive, Vector
+
+Share = Annotated[float, Meta(ge=0, le=1)]
+Count = Annotated[int, Meta(ge=1, le=1000)]
+Height = Annotated[float, Meta(ge=100, le=2e6)]
+HalfTurn = Annotated[float, Meta(ge=0, le=180)]
+Latitude = Annotated[float, Meta(ge=-90, le=90)]
+Seconds = Annotated[float, Meta(ge=0, le=366 * 86400)]
+Span = Annotated[float, Meta(ge=1e-3, le=366 * 86400)]
+
+
+class ScenarioError(ConfigError):
+    """A scenario that cannot be run; the message names the key and the cause."""
 
 
 class _Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -12,63 +27,145 @@ class _Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 class Burn(_Table, frozen=True):
     """Thrust in RTN. With `throttle`, it runs straight from one of those levels to the next, and keeps its delta-v."""
 
-    start_s: float
-    duration_s: float
+    start_s: Seconds
+    duration_s: Span
     delta_v_rtn: Vector
-    throttle: tuple[float, ...] = (1.0, 1.0)
+    throttle: Annotated[tuple[NotNegative, ...], Meta(min_length=2)] = (1.0, 1.0)
+    announced: bool = False  # whether the config tells of it
+
+    def __post_init__(self) -> None:
+        if not any(self.throttle):
+            raise ValueError("throttle needs a level above zero")
 
 
 class Satellite(_Table, frozen=True):
-    perigee_km: float  # heights
-    apogee_km: float | None = None
-    inclination_deg: float = 0.0
+    perigee_km: Height
+    apogee_km: Height | None = None
+    inclination_deg: HalfTurn = 0.0
     node_deg: float = 0.0
     perigee_argument_deg: float = 0.0
     true_anomaly_deg: float = 0.0
-    mass_kg: float = 500.0
-    area_m2: float = 4.0
-    cd: float = 2.2  # the truth; the filter is told the usual values
-    cr: float = 1.3
-    first_guess_sigma_m: float | None = None  # None: the filter starts from nothing
+    mass_kg: Positive = 500.0
+    area_m2: NotNegative = 4.0
+    cd: NotNegative = 2.2  # the truth; the filter is told the usual values
+    cr: NotNegative = 1.3
+    first_guess_sigma_m: Positive | None = None  # None: the filter starts from nothing
     burns: tuple[Burn, ...] = ()
-    storms: tuple[tuple[float, float], ...] = ()  # from each time on, the air is denser by that factor
+    storms: tuple[tuple[Seconds, NotNegative], ...] = ()  # from each time on, the air is denser by that factor
+    albedo: Share = 0.2
+    carrier_hz: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if self.apogee_km is not None and self.apogee_km < self.perigee_km:
+            raise ValueError("apogee_km is below perigee_km")
+
+
+class Constellation(Satellite, frozen=True, kw_only=True):
+    """A Walker pattern. The keys of a satellite give its first member."""
+
+    planes: Count
+    per_plane: Count
+    phasing: int = 0  # each plane is ahead of the last by this many turns over the number of satellites
+    node_spread_deg: float = 360.0
+
+    def members(self, name: str) -> dict[str, Satellite]:
+        first = Satellite(**{key: value for key, value in asdict(self).items() if key in Satellite.__struct_fields__})
+        return {
+            f"{name}-{plane + 1}-{slot + 1}": replace(
+                first,
+                node_deg=self.node_deg + self.node_spread_deg * plane / self.planes,
+                true_anomaly_deg=self.true_anomaly_deg
+                + 360 * (slot + self.phasing * plane / self.planes) / self.per_plane,
+            )
+            for plane in range(self.planes)
+            for slot in range(self.per_plane)
+        }
 
 
 class Station(_Table, frozen=True):
-    latitude_deg: float
-    longitude_deg: float
-    height_m: float = 0.0
-    lowest_elevation_deg: float = 10.0
+    latitude_deg: Latitude
+    longitude_deg: Annotated[float, Meta(ge=-360, le=360)]
+    height_m: Annotated[float, Meta(ge=-1e3, le=5e4)] = 0.0
+    lowest_elevation_deg: Latitude = 10.0
     night_only: bool = False
 
 
 class Wobble(_Table, frozen=True):
-    period_s: float
+    period_s: Positive
     amplitude: float
+
+
+class Camera(_Table, frozen=True):
+    """What a sensor that works by sunlight can see. On the ground it also needs the night."""
+
+    needs_sunlight: bool = True
+    limb_deg: HalfTurn = 2.0  # in orbit: how far from the Earth's edge it must look
+    sun_deg: HalfTurn = 30.0  # and from the Sun
+    most_phase_deg: HalfTurn = 120.0  # between the Sun and the camera, as the target sees them
+    faintest_magnitude: float = 15.0
 
 
 class Sensor(_Table, frozen=True):
     """A fix if it has no observers; otherwise one such sensor at each observer."""
 
     type: str
-    sigma: float
-    every_s: float
+    sigma: Positive
+    every_s: Span
     observers: tuple[str, ...] = ()
     second_observer: str | None = None
     objects: tuple[str, ...] = ()  # none named: all
-    frame: str | None = None
-    bias_sigma: float = 0.0
-    correlated_sigma: float = 0.0
-    correlation_s: float = 300.0
+    frame: Frame | None = None
+    way: Literal[1, 2] | None = None
+    integration_s: Annotated[float, Meta(gt=0, le=600)] | None = None
+    stated_sigma: Positive | None = None  # what the config says, if not the truth
+    bias: float = 0.0  # the config says nothing of this one
+    bias_sigma: NotNegative = 0.0
+    pass_bias_sigma: NotNegative = 0.0
+    pass_drift_sigma: NotNegative = 0.0
+    correlated_sigma: NotNegative = 0.0
+    correlation_s: Positive = 300.0
     wobbles: tuple[Wobble, ...] = ()
-    gross_share: float = 0.0
+    gross_share: Share = 0.0
     outages_s: tuple[tuple[float, float], ...] = ()
+    farthest_km: Positive | None = None
+    camera: Camera | None = None
+    delay_s: Seconds = 0.0
+    jitter_s: Seconds = 0.0  # the mean of a further, exponential delay
+    loss_share: Share = 0.0
+
+
+class Nature(_Table, frozen=True):
+    """Forces of the truth that the config says nothing of. The first three are sigmas of a factor's logarithm."""
+
+    drag_sigma: Share = 0.3
+    radiation_sigma: Share = 0.15
+    density_sigma: Share = 0.2
+    density_correlation_s: Positive = 3600.0
+    push_m_s2: Annotated[float, Meta(ge=0, le=1e-2)] | None = None  # RMS of each RTN axis; None: by orbit and build
 
 
 class Scenario(_Table, frozen=True):
     start: str
-    duration_s: float
-    satellites: dict[str, Satellite]
-    sensors: tuple[Sensor, ...]
+    duration_s: Span
+    satellites: dict[str, Satellite] = {}
+    sensors: tuple[Sensor, ...] = ()
     stations: dict[str, Station] = {}
-    seed: int = 0
+    seed: Annotated[int, Meta(ge=0)] = 0
+    constellations: dict[str, Constellation] = {}
+    nature: Nature | None = None
+    config: dict[str, Any] = {}  # merged into the config
+    settle_s: Seconds | None = None  # what a Monte Carlo leaves out at the start; None: a fifth of the run
+
+    def expanded(self) -> "Scenario":
+        """With each constellation's members in its place, among the satellites and in the sensors."""
+        members = {name: each.members(name) for name, each in self.constellations.items()}
+
+        def names(given: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(dict.fromkeys(name for each in given for name in members.get(each, (each,))))
+
+        return replace(
+            self,
+            satellites=self.satellites | {name: each for own in members.values() for name, each in own.items()},
+            sensors=tuple(replace(s, observers=names(s.observers), objects=names(s.objects)) for s in self.sensors),
+            constellations={},
+        )

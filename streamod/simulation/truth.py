@@ -1,29 +1,39 @@
 """A simulated satellite's true orbit."""
 
+from bisect import bisect_right
 from itertools import pairwise
 
 import numpy as np
 
 from streamod.dynamics.forces import body
 from streamod.dynamics.propagator import Trajectory, propagate
+from streamod.dynamics.step import NO_OFFSETS
 from streamod.dynamics.thrust import THRUST
 from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
 from streamod.earth.sky import Almanac
 from streamod.kernels import Floats, Records
+from streamod.simulation.nature import CALM, Whims
 from streamod.simulation.scenario import Burn, Satellite
 
 _NEGLIGIBLE_M_S2 = 1e-9  # a finer gravity field than the filter would choose
 
 
-def true_orbit(almanac: Almanac, satellite: Satellite, start_ns: int, end_ns: int) -> Trajectory:
-    changes_ns = [start_ns + round(1e9 * at_s) for at_s, _ in satellite.storms]
-    pauses = np.array([(0, at_ns, at_ns, np.zeros((4, 3)), 0) for at_ns in changes_ns], THRUST)  # steps end there
+def true_orbit(almanac: Almanac, satellite: Satellite, start_ns: int, end_ns: int, whims: Whims = CALM) -> Trajectory:
+    """A whim takes effect at the end of the step that it falls in; a storm, at its very time."""
+    storms_ns = [start_ns + round(1e9 * at_s) for at_s, _ in satellite.storms]
+    whims_ns = (start_ns + np.round(1e9 * whims.starts_s).astype(np.int64)).tolist()
+    pauses = np.array([(0, at_ns, at_ns, np.zeros((4, 3)), 0) for at_ns in storms_ns], THRUST)  # steps end there
     thrust = np.concatenate([pauses, *(_thrust(burn, start_ns) for burn in satellite.burns)], dtype=THRUST)
+    storminess, cr = [1.0, *(factor for _, factor in satellite.storms)], satellite.cr * whims.radiation_factor
     state, nodes_ns, paths = first_state(satellite), [np.array([start_ns])], []
-    for until_ns, factor in zip([*changes_ns, end_ns], [1.0, *(factor for _, factor in satellite.storms)], strict=True):
-        area_m2_kg = satellite.area_m2 / satellite.mass_kg
-        forces = body(area_m2_kg, cd=satellite.cd * factor, cr=satellite.cr, negligible_m_s2=_NEGLIGIBLE_M_S2)
-        stretch = propagate(almanac, forces, int(nodes_ns[-1][-1]), state, until_ns, thrust)
+    for until_ns in sorted([*storms_ns, *whims_ns, end_ns]):
+        if until_ns <= (now_ns := int(nodes_ns[-1][-1])):
+            continue
+        whim = bisect_right(whims_ns, now_ns) - 1
+        cd = satellite.cd * storminess[bisect_right(storms_ns, now_ns)] * whims.drag_factors[whim]
+        forces = body(satellite.area_m2 / satellite.mass_kg, cd=cd, cr=cr, negligible_m_s2=_NEGLIGIBLE_M_S2)
+        pushed = NO_OFFSETS._replace(push_rtn_m_s2=tuple(whims.pushes_rtn_m_s2[whim].tolist()))
+        stretch = propagate(almanac, forces, now_ns, state, until_ns, thrust, pushed)
         state = stretch.sample(stretch.nodes_ns[-1:]).states[0]
         nodes_ns.append(stretch.nodes_ns[1:])
         paths.append(stretch.paths)

@@ -1,0 +1,54 @@
+"""A simulated sensor's errors, in its measurements' units."""
+
+import numpy as np
+
+from streamod.kernels import Flags, Floats
+from streamod.measurements.records import KINDS
+from streamod.simulation.scenario import Sensor
+
+GROSS_SIGMAS = (10.0, 100.0)
+_VELOCITY_SIGMA_PER_M = 0.01  # of a `state`, for each metre of its position's sigma
+
+
+def by_component(sensor: Sensor, sigma: float) -> Floats:
+    return np.repeat([sigma, sigma * _VELOCITY_SIGMA_PER_M], 3)[: KINDS[sensor.type].size]
+
+
+def lasting_errors(sensor: Sensor, elapsed_s: Floats, random: np.random.Generator) -> Floats:
+    """Biases, wobbles and correlated noise."""
+    size = KINDS[sensor.type].size
+    bias = by_component(sensor, sensor.bias) + random.normal(size=size) * sensor.bias_sigma
+    errors = np.tile(bias, (len(elapsed_s), 1))
+    for wobble in sensor.wobbles:
+        errors += wobble.amplitude * np.sin(2 * np.pi * (elapsed_s[:, None] / wobble.period_s + random.random(size)))
+    if sensor.correlated_sigma:
+        kicks = random.normal(size=errors.shape) * by_component(sensor, sensor.correlated_sigma)
+        errors += gauss_markov(elapsed_s, kicks, sensor.correlation_s)
+    return errors
+
+
+def pass_errors(sensor: Sensor, elapsed_s: Floats, in_view: Flags, random: np.random.Generator) -> Floats:
+    """[time, 1]: an offset and a drift, drawn anew each time that the object comes into view."""
+    if not (sensor.pass_bias_sigma or sensor.pass_drift_sigma) or not in_view.any():
+        return np.zeros((len(elapsed_s), 1))
+    rises = in_view & ~np.append(False, in_view[:-1])
+    passes = np.maximum(np.cumsum(rises) - 1, 0)
+    offsets, drifts = (random.normal(size=(rises.sum(), 2)) * (sensor.pass_bias_sigma, sensor.pass_drift_sigma)).T
+    return np.asarray((offsets[passes] + drifts[passes] * (elapsed_s - elapsed_s[rises][passes]))[:, None])
+
+
+def noise(sensor: Sensor, count: int, random: np.random.Generator) -> Floats:
+    """White, with gross errors among it."""
+    sigmas = random.normal(size=(count, KINDS[sensor.type].size))
+    gross = random.random(count) < sensor.gross_share
+    sigmas[gross] = np.sign(sigmas[gross]) * random.uniform(*GROSS_SIGMAS, sigmas[gross].shape)
+    return np.asarray(sigmas * by_component(sensor, sensor.sigma))
+
+
+def gauss_markov(times_s: Floats, kicks: Floats, correlation_s: float) -> Floats:
+    """A stationary first-order process with the variance of the white `kicks` [time, component]."""
+    decays, state = np.exp(-np.diff(times_s, prepend=-np.inf) / correlation_s), np.zeros(kicks.shape[1])
+    process = np.empty_like(kicks)
+    for k, (decay, kick) in enumerate(zip(decays, kicks, strict=True)):
+        process[k] = state = decay * state + np.sqrt(1 - decay**2) * kick
+    return process

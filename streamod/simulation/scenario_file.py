@@ -1,0 +1,138 @@
+"""Reads a scenario from its TOML file, and checks what one table says against another."""
+
+import tomllib
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from msgspec import inspect
+from msgspec.structs import replace
+
+from streamod.earth.time import clock
+from streamod.engine.config import Config, checked_keys, converted
+from streamod.engine.sensors import check_object_name
+from streamod.measurements.records import KINDS
+from streamod.simulation.scenario import (
+    Camera,
+    Constellation,
+    Nature,
+    Satellite,
+    Scenario,
+    ScenarioError,
+    Sensor,
+    Station,
+)
+
+MOST_SATELLITES, MOST_SIGHTINGS = 10_000, 50_000_000  # a simulation is held in memory
+OPTICAL_TYPES = ("radec", "bearing")
+_ONLY_FOR = {
+    "second_observer": ("delay",),
+    "frame": ("position", "state", "radec"),
+    "way": ("range", "range_rate"),
+    "integration_s": ("range_rate",),
+    "pass_bias_sigma": ("frequency",),
+    "pass_drift_sigma": ("frequency",),
+}
+
+
+def load_scenario(path: Path) -> Scenario:
+    """Raises `ScenarioError`."""
+    try:
+        return scenario_from(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except OSError as error:
+        raise ScenarioError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ScenarioError(f"{path}: {error}") from None
+
+
+def scenario_from(tables: Mapping[str, Any]) -> Scenario:
+    """Unlike a bare `Scenario`, one from a file has nature's forces and its cameras' limits unless it says not."""
+    plain = checked_keys(dict(tables), inspect.type_info(Scenario), "")
+    for section, kind in (("satellites", Satellite), ("constellations", Constellation), ("stations", Station)):
+        if isinstance(named := plain.get(section), dict):
+            for name, table in named.items():  # one by one, as msgspec's errors leave out a dict's keys
+                converted(table, kind, f"{section}.{name}")
+    given: Scenario = converted(plain, Scenario, "")
+    if len(given.satellites) + sum(c.planes * c.per_plane for c in given.constellations.values()) > MOST_SATELLITES:
+        raise ScenarioError(f"constellations: there can be {MOST_SATELLITES:,} satellites at most")
+    scenario = given.expanded()
+    for fault in _name_faults(given):
+        raise ScenarioError(fault)
+    for fault in _faults(scenario):
+        raise ScenarioError(fault)
+    sensors = (replace(s, camera=s.camera or Camera()) if s.type in OPTICAL_TYPES else s for s in scenario.sensors)
+    return replace(scenario, sensors=tuple(sensors), nature=scenario.nature or Nature())
+
+
+def _name_faults(scenario: Scenario) -> Iterator[str]:
+    members = [member for name, each in scenario.constellations.items() for member in each.members(name)]
+    for name, count in Counter([*scenario.stations, *scenario.satellites, *scenario.constellations, *members]).items():
+        if count > 1:
+            yield f"{name!r} names more than one station, satellite or constellation"
+        try:
+            check_object_name(Config(), name)
+        except ValueError as error:
+            yield f"{name[:40]!r}: {error}"
+
+
+def _faults(scenario: Scenario) -> Iterator[str]:
+    try:
+        clock().parse(scenario.start)
+    except ValueError as error:
+        yield f"start: {error}"
+    if not scenario.satellites:
+        yield "satellites: give at least one, or a constellation"
+    if not scenario.sensors:
+        yield "sensors: give at least one"
+    if (scenario.settle_s or 0) >= scenario.duration_s:
+        yield "settle_s: it must be less than duration_s"
+    for name, satellite in scenario.satellites.items():
+        for k, burn in enumerate(satellite.burns):
+            if burn.start_s >= scenario.duration_s:
+                yield f"satellites.{name}.burns[{k}].start_s: it is not before duration_s"
+        if (times_s := [at_s for at_s, _ in satellite.storms]) != sorted(times_s):
+            yield f"satellites.{name}.storms: give them in order of time"
+        if any(at_s >= scenario.duration_s for at_s in times_s):
+            yield f"satellites.{name}.storms: a time is not before duration_s"
+    sightings = 0.0
+    for k, sensor in enumerate(scenario.sensors):
+        yield from (f"sensors[{k}].{fault}" for fault in _sensor_faults(scenario, sensor))
+        pairs = max(len(sensor.observers), 1) * len(sensor.objects or scenario.satellites)
+        if (sightings := sightings + pairs * scenario.duration_s / sensor.every_s) > MOST_SIGHTINGS:
+            yield f"sensors[{k}].every_s: that makes {sightings:,.0f} epochs in all; the most is {MOST_SIGHTINGS:,}"
+
+
+def _sensor_faults(scenario: Scenario, sensor: Sensor) -> Iterator[str]:
+    if (kind := KINDS.get(sensor.type)) is None:
+        yield f"type: {sensor.type!r} is unknown; it is one of {', '.join(KINDS)}"
+        return
+    for key, types in _ONLY_FOR.items():
+        if getattr(sensor, key) and sensor.type not in types:
+            yield f"{key}: it is for {' and '.join(types)} only"
+    for key in ("observers", "farthest_km", "camera") if kind.is_fix else ():
+        if getattr(sensor, key):
+            yield f"{key}: a {sensor.type} comes from the satellite's own receiver; name the satellite in objects"
+    able: dict[str, Collection[str]] = {"station": scenario.stations} if kind.by_station else {}
+    able |= {"satellite": scenario.satellites} if kind.by_object else {}
+    if not (kind.is_fix or sensor.observers):
+        yield f"observers: a {sensor.type} needs a {' or a '.join(able)}"
+    for name in sensor.observers:
+        yield from _unknown("observers", name, " or ".join(able), [each for own in able.values() for each in own])
+    for name in sensor.objects:
+        yield from _unknown("objects", name, "satellite", scenario.satellites)
+    if sensor.type == "delay":
+        others = scenario.stations.keys() - sensor.observers
+        yield from _unknown("second_observer", sensor.second_observer or "", "further station", others)
+    for name in (sensor.objects or scenario.satellites) if sensor.type == "frequency" else ():
+        if scenario.satellites[name].carrier_hz is None:
+            yield f"type: a frequency needs satellites.{name}.carrier_hz"
+    if any(begin_s >= end_s for begin_s, end_s in sensor.outages_s):
+        yield "outages_s: each is [from, to], in seconds from the start"
+
+
+def _unknown(key: str, name: str, wanted: str, known: Collection[str]) -> Iterator[str]:
+    if name not in known:
+        hint = "".join(f"; did you mean {near!r}?" for near in get_close_matches(name, known, n=1))
+        yield f"{key}: {name!r} is no {wanted} of the scenario{hint}"

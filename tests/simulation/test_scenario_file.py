@@ -1,0 +1,50 @@
+import pytest
+
+from streamod.engine.config import ConfigError
+from streamod.simulation.scenario_file import load_scenario
+from tests.simulation.missions import FIXES, POLE, SATELLITE, simulated
+
+RANGES = {"type": "range", "observers": ["Pole"], "sigma": 1, "every_s": 10}
+LATE_BURN = {"start_s": 9000, "duration_s": 1, "delta_v_rtn": [0, 1, 0]}
+
+
+def satellite(**changes):
+    return {"satellites": {"SAT": SATELLITE | changes}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"start": "noon"}, "start: "),
+        ({"duration_s": float("inf")}, "duration_s: inf is not a finite number"),
+        ({"satellites": {}}, "satellites: give at least one"),
+        ({"sensors": []}, "sensors: give at least one"),
+        ({"stations": {"SAT": POLE}}, "'SAT' names more than one"),
+        (satellite(perigee=500), "did you mean satellites.SAT.perigee_km?"),
+        (satellite(apogee_km=500), "satellites.SAT: apogee_km is below perigee_km"),
+        (satellite(burns=[LATE_BURN]), "satellites.SAT.burns[0].start_s"),
+        (satellite(perigee_km=100, area_m2=100), "satellites.SAT: "),
+        ({"sensors": [FIXES | {"type": "radar"}]}, "sensors[0].type: 'radar' is unknown"),
+        ({"sensors": [FIXES | {"sigma": 0}]}, "sensors[0].sigma"),
+        ({"sensors": [FIXES | {"every_s": 0.001}], "duration_s": 1e6}, "sensors[0].every_s: that makes"),
+        ({"sensors": [FIXES | {"observers": ["Pole"]}]}, "sensors[0].observers: a position comes from"),
+        ({"sensors": [FIXES | {"outages_s": [[9, 3]]}]}, "sensors[0].outages_s"),
+        ({"sensors": [FIXES, RANGES | {"observers": ["Pol"]}]}, "sensors[1].observers: 'Pol' is no station or"),
+        ({"sensors": [RANGES | {"type": "bearing"}]}, "'Pole' is no satellite"),
+        ({"sensors": [RANGES | {"type": "delay"}]}, "sensors[0].second_observer"),
+        ({"sensors": [RANGES | {"integration_s": 1}]}, "it is for range_rate only"),
+        ({"config": {"engine": {"profil": "onboard"}}}, "config: unknown key engine.profil"),
+    ],
+)
+def test_a_fault_is_named(changes, words):
+    with pytest.raises(ConfigError) as raised:
+        simulated(**changes)
+    assert words in str(raised.value)
+
+
+@pytest.mark.parametrize(("content", "words"), [(None, "No such file"), (b"start =", "line 1"), (b"\xff", "decode")])
+def test_an_unreadable_file_is_named(tmp_path, content, words):
+    if content:
+        (tmp_path / "mission.toml").write_bytes(content + b"\n")
+    with pytest.raises(ConfigError, match=rf"mission\.toml: .*{words}"):
+        load_scenario(tmp_path / "mission.toml")
