@@ -6,6 +6,7 @@ from itertools import chain
 from streamod.dynamics.propagator import PropagationError
 from streamod.earth.time import DAY_NS
 from streamod.engine.config import Config
+from streamod.engine.follower import Follower
 from streamod.engine.hindsight import Sampler
 from streamod.engine.joining import MOST_MEMBERS, join
 from streamod.engine.log import Log
@@ -25,14 +26,18 @@ RESTART_COUNT = 3
 class Dispatcher:
     """Groups of objects never affect each other, so they may share one dispatcher or have one each, on any thread."""
 
-    def __init__(self, world: World, ephemeris_step_s: float | None = None) -> None:
+    def __init__(
+        self, world: World, ephemeris_step_s: float | None = None, taken_up: Sequence[tuple[Track, list[Message]]] = ()
+    ) -> None:
+        """`taken_up` has tracks to go on with, each with messages that it has yet to publish."""
         if ephemeris_step_s is not None and not 1e-3 <= ephemeris_step_s <= 1e6:
             raise ValueError("ephemeris_step_s must be from 0.001 to 1,000,000")
         self._config, self._world = world.config, world
         self._step_ns = None if ephemeris_step_s is None else round(ephemeris_step_s * 1e9)
         self._max_gap_ns = round(world.config.engine.max_gap_s * 1e9)
-        self._tracks: dict[str, Track] = {}
-        self._sensors: dict[tuple[str, str, str | None, str | None], Sensor] = {}
+        self._tracks = {name: track for track, _ in taken_up for name in track.tracker.names}
+        self._sensors = {sensor.key: sensor for track, _ in taken_up for sensor, _ in track.log.channels}
+        self._news = [message for _, messages in taken_up for message in messages]
         self._beyond: dict[str, list[int]] = {}
         self._ended: list[Track] = []
         self._finished = False
@@ -41,7 +46,7 @@ class Dispatcher:
         """Take records in arrival order. `sources` says where each came from; a `Refusal` is passed on in its place."""
         if self._finished:
             raise RuntimeError("this engine has finished; make another")
-        outboxes: list[list[Message]] = []
+        outboxes = [self._take_news()]
         touched: dict[Track, None] = {}
         for index, record in enumerate(records):
             outbox: list[Message] = []
@@ -59,7 +64,7 @@ class Dispatcher:
 
     def flush(self) -> list[Message]:
         """Work in any late data that is waiting for its burst to end. Call it when the feed pauses."""
-        return [message for track in self._distinct_tracks() for message in track.flush()]
+        return self._take_news() + [message for track in self._distinct_tracks() for message in track.flush()]
 
     def newest_times(self) -> dict[str, str]:
         """The newest measurement epoch of each object that has an orbit."""
@@ -76,7 +81,7 @@ class Dispatcher:
     def finish(self) -> list[Message]:
         """End the run: the last messages, after which `take_ephemeris` has the rest of every orbit."""
         tracks, self._finished = [] if self._finished else self._distinct_tracks(), True
-        return [message for track in tracks for message in track.finish()]
+        return self._take_news() + [message for track in tracks for message in track.finish()]
 
     def take_ephemeris(self) -> list[Ephemeris]:
         """The stretches of hindsight ephemeris that have become final since the last call."""
@@ -87,6 +92,10 @@ class Dispatcher:
             track.final.clear()
         self._ended.clear()
         return taken
+
+    def _take_news(self) -> list[Message]:
+        news, self._news = self._news, []
+        return news
 
     def _distinct_tracks(self) -> list[Track]:
         return list(dict.fromkeys(self._tracks.values()))
@@ -182,12 +191,7 @@ class Dispatcher:
     def _new_track(self, name: str, start: Start | None) -> Track:
         if len(self._tracks) >= self._config.engine.max_objects and name not in self._config.objects:
             raise too_many_objects(self._config)
-        if self._config.object(name).model == "spline":
-            from streamod.engine.spline_tracker import SplineTracker  # it needs scipy, which is slow to import
-
-            self._tracks[name] = Track(SplineTracker(self._world, Log(), name, self._step_ns))
-            return self._tracks[name]
-        track = self._tracks[name] = Track(Tracker(self._world, Log(), [name], start, Sampler(self._step_ns)))
+        track = self._tracks[name] = Track(new_follower(self._world, Log(), name, start, self._step_ns))
         for plan in configured(self._world, name)[1]:
             track.announce(0, plan)
         return track
@@ -200,6 +204,19 @@ class Dispatcher:
         )
         track.announce(track.tracker.names.index(record.object), plan)
         return track
+
+
+def tracks_of(dispatcher: Dispatcher) -> tuple[World, list[Track]]:
+    """No method, so as to stay out of the public `Engine`."""
+    return dispatcher._world, dispatcher._distinct_tracks()
+
+
+def new_follower(world: World, log: Log, name: str, start: Start | None, step_ns: int | None) -> Follower:
+    if world.config.object(name).model == "spline":
+        from streamod.engine.spline_tracker import SplineTracker  # it needs scipy, which is slow to import
+
+        return SplineTracker(world, log, name, step_ns)
+    return Tracker(world, log, [name], start, Sampler(step_ns))
 
 
 def too_many_objects(config: Config) -> BadMeasurement:

@@ -15,6 +15,10 @@ class Log:
         self.first = self.end = 0
         self._readings, self._used = np.zeros(0, READING), np.zeros(0, bool)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the spare room."""
+        return vars(self) | {"_readings": self.readings(self.first), "_used": self.used(self.first)}
+
     def readings(self, first: int, end: int | None = None) -> Records:
         return self._readings[first - self.first : (self.end if end is None else end) - self.first]
 

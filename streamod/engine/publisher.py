@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from streamod.earth.time import Clock
 from streamod.engine.follower import Journal, Snapshot
@@ -18,7 +19,7 @@ from streamod.kernels import Record, Records
 class Publisher:
     def __init__(self, clock: Clock, log: Log, names: Sequence[str]) -> None:
         self._clock, self._log, self._names = clock, log, names
-        self._standing: dict[int, tuple[Case, Maneuver]] = {}
+        self._standing: dict[int, tuple[Case | None, Maneuver]] = {}
 
     def readings(self, journal: Journal) -> list[list[Message]]:
         """For each reading in a journal: its residual, any news, and its estimate."""
@@ -66,13 +67,28 @@ class Publisher:
         """What a rewind has changed: `before` and `after` are the cases that it could have."""
         kept = {case.number for case in after}
         gone = [self._standing[c.number][1] for c in before if c.number not in kept and c.number in self._standing]
-        withdrawals = [
-            Maneuver(old.object, old.id, "withdrawn", old.start, old.end, old.delta_v_rtn, old.delta_v_sigma_rtn)
-            for old in gone
-            if old.status != "withdrawn"
-        ]
+        withdrawals = [replace(old, status="withdrawn") for old in gone if old.status != "withdrawn"]
         self._standing = {number: pair for number, pair in self._standing.items() if pair[1] not in gone}
         return [*withdrawals, *(message for case in after for message in self._case(case))]
+
+    def standing(self) -> list[Maneuver]:
+        return [maneuver for _, maneuver in self._standing.values() if maneuver.status != "withdrawn"]
+
+    def take_over(self, published: Sequence[Maneuver], cases: Sequence[Case], since_ns: int) -> list[Message]:
+        """The readings from `since_ns` have given these cases anew. Those that were published keep their ids."""
+        messages: list[Message] = []
+        for old in published:
+            start_ns, end_ns = self._clock.parse(old.start), self._clock.parse(old.end)
+            for case in cases:
+                own = case.status != "withdrawn" and self._names[case.burn.member] == old.object
+                overlaps = case.bounds_ns[0] <= end_ns and case.bounds_ns[1] >= start_ns
+                if own and overlaps and case.number not in self._standing:
+                    self._standing[case.number] = None, old
+                    break
+            else:
+                if (status := "closed" if start_ns < since_ns else "withdrawn") != old.status:
+                    messages.append(replace(old, status=status))
+        return messages + self.corrections((), cases)
 
     def forget(self, first_number: int) -> None:
         self._standing = {number: pair for number, pair in self._standing.items() if number >= first_number}
@@ -85,7 +101,7 @@ class Publisher:
         # The id tells when the burn was first thought to have begun, so that no later run repeats it.
         id_ = old.id if old else f"{name}-{start[:19].replace('-', '').replace(':', '')}-{case.number}"
         new = Maneuver(name, id_, case.status, start, end, burn.delta_v_m_s.tolist(), burn.delta_v_sigma_m_s.tolist())
-        self._standing[case.number] = case, new
+        self._standing[case.number] = case, replace(new)  # a copy, as whoever gets the message may number it
         if new == old:
             return []
         if (spline := case.segment) is None or case.status == "withdrawn" or (old_case and old_case.segment is spline):

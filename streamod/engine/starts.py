@@ -29,8 +29,8 @@ class Start:
         self._world, self._name, self._initial = world, name, initial
         try:
             if initial.tle:
-                self._tle = _read_tle(*(line.strip() for line in initial.tle))
-                utc_ns = round((self._tle.jdsatepoch - EPOCH_JD + self._tle.jdsatepochF) * DAY_NS)
+                tle = _read_tle(initial.tle)
+                utc_ns = round((tle.jdsatepoch - EPOCH_JD + tle.jdsatepochF) * DAY_NS)
                 self.epoch_ns = utc_ns + world.clock.tai_minus_utc_ns(utc_ns // (60 * SECOND_NS))
             else:
                 self.epoch_ns = world.clock.parse(initial.time or "")
@@ -42,16 +42,16 @@ class Start:
     def prior(self, first_ns: int) -> Prior:
         """The orbit's prior at `first_ns`, or at its own epoch if that is earlier. Raises `PropagationError`."""
         if self._initial.tle:
-            return self._from_tle(first_ns)
+            return self._from_tle(_read_tle(self._initial.tle), first_ns)
         initial, sky = self._initial, self._world.almanac.sky(self.epoch_ns, self.epoch_ns)
         given = np.concatenate([initial.position_m or (), initial.velocity_m_s or ()])
         state = to_gcrf(sky, self.epoch_ns, FRAMES.index(initial.frame), given)
         prior = Prior(self.epoch_ns, state, self._root(state, STATE_SIGMA_M))
         return prior if self.epoch_ns <= first_ns else moved(self._world, self._name, prior, first_ns)
 
-    def _from_tle(self, time_ns: int) -> Prior:
+    def _from_tle(self, tle: Satrec, time_ns: int) -> Prior:
         age_days = (time_ns - self.epoch_ns) / DAY_NS
-        code, position_km, velocity_km_s = self._tle.sgp4_tsince(1440 * age_days)
+        code, position_km, velocity_km_s = tle.sgp4_tsince(1440 * age_days)
         if code:
             raise PropagationError
         sky = self._world.almanac.sky(time_ns, time_ns)
@@ -76,7 +76,8 @@ def moved(world: World, name: str, prior: Prior, time_ns: int) -> Prior:
     return Prior(time_ns, path.sample(at).states[0], triangular_root(prior.root @ path.transitions(at)[0, :, :6].T))
 
 
-def _read_tle(first: str, second: str) -> Satrec:
+def _read_tle(lines: tuple[str, str]) -> Satrec:
+    first, second = map(str.strip, lines)
     twoline2rv(first, second, wgs72)  # the slow reader is the one that checks the format
     verify_checksum(first, second)
     tle = Satrec.twoline2rv(first, second)

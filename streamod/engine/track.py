@@ -14,11 +14,11 @@ from streamod.engine.follower import Coaster, Follower, Journal
 from streamod.engine.hindsight import Stretch
 from streamod.engine.layout import Channel
 from streamod.engine.maneuvers import NEVER, settled
-from streamod.engine.messages import Estimate, Message
+from streamod.engine.messages import Estimate, Maneuver, Message
 from streamod.engine.publisher import Publisher
 from streamod.engine.sensors import BadMeasurement, Sensor
 from streamod.estimation.burn_search import Plan
-from streamod.kernels import Flags
+from streamod.kernels import Flags, Records
 from streamod.measurements.records import READING
 
 SAVES_PER_LATE_SPAN = 8
@@ -54,12 +54,22 @@ class Track:
         self._held: list[tuple[int, Stretch]] = []  # ephemeris that a rewind could still change
         self._coasting: tuple[int, int, Coaster] | None = None
 
-    def catch_up(self) -> list[Message]:
-        """Filter what the log held when the track was made; only maneuvers are news."""
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_coasting": None}
+
+    def waiting(self) -> Records:
+        """The readings that have been taken, but are not in the log yet."""
+        return np.frombuffer(b"".join([*self._queued, *self._late, *self._set_aside]), READING)
+
+    def published(self) -> list[Maneuver]:
+        return self._publisher.standing()
+
+    def catch_up(self, published: Sequence[Maneuver] = ()) -> list[Message]:
+        """Filter what the log held when the track was made; only maneuvers are news, unless already `published`."""
         self._channels = {channel.sensor: index for index, channel in enumerate(self.log.channels)}
         self._run()
         self._note_newest(self._since_ns)
-        return self._publisher.corrections((), self.tracker.maneuvers.cases)
+        return self._publisher.take_over(published, self.tracker.maneuvers.cases, self._since_ns)
 
     def hand_over(self, since_ns: int) -> list[Message]:
         """Give way to a track that filters the readings from `since_ns` again, and finds its own maneuvers in them."""
