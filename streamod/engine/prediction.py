@@ -46,6 +46,14 @@ class Pass(NamedTuple):
         """Its place in `looks`."""
         return int(np.searchsorted(self.looks.times_ns, self.culmination_ns))
 
+    @property
+    def events(self) -> list[str]:
+        """For each of `looks`: `rise`, `top`, `set` or nothing. A pass that is cut short may lack any of the three."""
+        events = [""] * len(self.looks.times_ns)
+        events[self.culmination] = "top"
+        events[0], events[-1] = "rise" * self.rises, "set" * self.sets
+        return events
+
 
 def passes(
     world: World,
@@ -95,8 +103,10 @@ class View:
             np.minimum(np.sqrt(azimuth_deg2 * np.cos(angles_rad[:, 1]) ** 2 + elevation_deg2), 180.0),
         )
 
-    def passes(self, start_ns: int | None = None, step_s: float = 10.0, min_elevation_deg: float = 0.0) -> list[Pass]:
-        """From `start_ns`, or else the forecast's start, to its end."""
+    def passes(
+        self, start_ns: int | None = None, step_s: float | None = 10.0, min_elevation_deg: float = 0.0
+    ) -> list[Pass]:
+        """From `start_ns`, or else the forecast's start, to its end. Without a step, each has only its three events."""
         first_ns, last_ns = self._forecast.start_ns, self._forecast.end_ns
         first_ns = first_ns if start_ns is None else max(start_ns, first_ns)
         if first_ns >= last_ns:
@@ -116,7 +126,8 @@ class View:
         found = []
         for begin_ns, end_ns in zip(edges_ns[::2], edges_ns[1::2], strict=True):
             top_ns = int(grid_ns[np.argmax(np.where((grid_ns >= begin_ns) & (grid_ns <= end_ns), heights_deg, -inf))])
-            times_ns = np.union1d([begin_ns, top_ns, end_ns], self._whole_steps_ns(begin_ns, end_ns, step_s))
+            steps_ns = self._whole_steps_ns(begin_ns, end_ns, step_s) if step_s else [top_ns]
+            times_ns = np.union1d([begin_ns, top_ns, end_ns], steps_ns)
             found.append(Pass(begin_ns, top_ns, end_ns, begin_ns > first_ns, end_ns < last_ns, self.looks(times_ns)))
         return found
 

@@ -6,7 +6,8 @@ from streamod.dynamics.forces import body
 from streamod.dynamics.propagator import propagate
 from streamod.engine.config import Config
 from streamod.engine.engine import Engine
-from streamod.engine.messages import Measurement
+from streamod.engine.messages import Estimate, Measurement
+from streamod.engine.prediction import passes
 from streamod.engine.world import World
 
 
@@ -25,3 +26,10 @@ def warm_up() -> None:
         Measurement("warm-up", t, "position", p, frame="GCRF") for t, p in zip(times, positions_m.tolist(), strict=True)
     )
     engine.finish()
+
+
+def warm_up_prediction() -> None:
+    """Predict a made-up pass, as `predict`, the live page and a TLE's fit do."""
+    world = World(Config.from_dict({"stations": {"pole": {"position_m": [0.0, 0.0, 6.357e6]}}}))
+    overhead = Estimate("warm-up", "2020-01-01T12:00:00Z", "GCRF", [0, 0, 8e6], [7e3, 0, 0], [0.0] * 21, "tracking")
+    passes(world, overhead, "pole", 600.0)

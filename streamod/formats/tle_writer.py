@@ -44,6 +44,10 @@ class FittedTle(NamedTuple):
     worst_m: float
 
     @property
+    def catalog_number(self) -> str:
+        return self.first[2:7]
+
+    @property
     def text(self) -> str:
         return f"{self.name}\n{self.first}\n{self.second}\n"
 
@@ -55,9 +59,15 @@ class _Epoch(NamedTuple):
 
 
 def fit_tle(
-    world: World, estimate: Estimate, parameters: Parameters | None = None, span_s: float = 86_400.0
+    world: World,
+    estimate: Estimate,
+    parameters: Parameters | None = None,
+    span_s: float = 86_400.0,
+    catalog_number: int | None = None,
 ) -> FittedTle:
     """By least squares on positions over `span_s`, or one revolution if that is longer. No planned burn is flown."""
+    if world.config.object(estimate.object).model != "forces":
+        raise TleError("the config says that its path does not follow from the forces")
     size_m, perigee_m = size_and_perigee_m(state_of(estimate))
     if not period_s(size_m) < 30 * 86_400:
         raise TleError("the orbit is open, or too large for a TLE")
@@ -75,7 +85,7 @@ def fit_tle(
     days = (elapsed_s + epoch.early_s) / 86_400
 
     elements = _fit(epoch, days, states, with_drag=perigee_m < _DRAG_CEILING_M)
-    first, second = _lines(_identity(world, estimate.object), epoch, elements)
+    first, second = _lines(_identity(world, estimate.object, catalog_number), epoch, elements)
     misses_m = np.linalg.norm(_positions_m(Satrec.twoline2rv(first, second), days) - states[:, :3], axis=1)
     if not misses_m.max() < 0.1 * size_m:
         raise TleError("SGP4 cannot follow this orbit")
@@ -159,8 +169,10 @@ def _classical(elements: Floats) -> _Classical:
     return _Classical(bstar, 0.0, 0.0, hypot(k, h), argument, 2 * atan(hypot(p, q)), anomaly, motion, node % (2 * pi))
 
 
-def _identity(world: World, name: str) -> str:
+def _identity(world: World, name: str, catalog_number: int | None) -> str:
     """Columns 3 to 17: the catalogue number, the classification and the launch."""
+    if catalog_number is not None:
+        return f"{catalog_number:05d}U".ljust(15)
     if (initial := world.config.object(name).initial) and initial.tle:
         return initial.tle[0].strip()[2:17]
     return f"{name if re.fullmatch('[0-9]{1,5}', name) else UNCATALOGUED:0>5}U".ljust(15)

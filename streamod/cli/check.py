@@ -1,0 +1,122 @@
+"""`streamod check`."""
+
+import logging
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from logging.handlers import BufferingHandler
+from math import degrees
+from pathlib import Path
+
+import erfa
+from rich.table import Table
+
+from streamod.cli.process import FAILED, fail, say
+from streamod.cli.terminal import clock_time, console, table
+from streamod.dynamics.propagator import PropagationError
+from streamod.dynamics.two_body import size_and_perigee_m
+from streamod.earth.constants import EARTH_RADIUS_M
+from streamod.engine.config import Config, ConfigError, ObjectConfig, StationConfig
+from streamod.engine.dispatcher import configured
+from streamod.engine.engine import checked_world
+from streamod.engine.world import World, station_position_m
+from streamod.formats.config_file import load_config
+from streamod.measurements.records import KINDS
+
+_DEFAULTS = "(any other)"
+_AREA_M2_KG = 1e-4, 1.0  # from a sphere of solid metal to a drag sail
+
+
+def run_check(config_file: Path, strict: bool) -> None:
+    config = load_config(config_file)
+    try:
+        world = checked_world(config)
+    except ConfigError as error:
+        raise ConfigError(f"{config_file}: {error}") from None
+    warnings = [*_tables_out_of_date(world), *_doubts(world)]
+    screen = console()
+    for part in (_stations(config), _objects(world)):
+        if part.rows:
+            screen.print(part, "")
+    for warning in warnings:
+        say(f"warning: {warning}")
+    verdict = f"{config_file} can be used" + f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(
+        warnings
+    )
+    if strict and warnings:
+        fail(verdict, FAILED)
+    screen.print(verdict, soft_wrap=True)
+
+
+def _stations(config: Config) -> Table:
+    rows = table("station", "atmosphere", "sensors", numbers=("latitude", "longitude", "height (m)"))
+    for name, station in config.stations.items():
+        longitude_rad, latitude_rad, height_m = erfa.gc2gd(erfa.WGS84, station_position_m(station))
+        north, east = degrees(latitude_rad), degrees(longitude_rad)
+        place = f"{abs(north):.4f} {'NS'[north < 0]}", f"{abs(east):.4f} {'EW'[east < 0]}", f"{height_m:z.1f}"
+        rows.add_row(name, station.atmosphere, _sensors(station), *place)
+    return rows
+
+
+def _objects(world: World) -> Table:
+    rows = table("object", "model", "sensors", "first orbit", numbers=("planned burns",))
+    for name, facts in [*world.config.objects.items(), (None, world.config.defaults)]:
+        orbit = "from the data"
+        if first := _first_orbit(world, name):
+            time, perigee_m, apogee_m = first
+            orbit = f"{perigee_m / 1e3:,.0f} x {apogee_m / 1e3:,.0f} km at {clock_time(time)}"
+        rows.add_row(name or _DEFAULTS, facts.model, _sensors(facts), orbit, str(len(facts.burns)))
+    return rows
+
+
+def _sensors(owner: StationConfig | ObjectConfig) -> str:
+    return " ".join(type_ for type_ in dict.fromkeys([*KINDS, "frequency"]) if getattr(owner, type_, None))
+
+
+def _first_orbit(world: World, name: str | None) -> tuple[str, float, float] | None:
+    """The epoch, and the heights of perigee and apogee over the equator's radius."""
+    if (start := configured(world, name)[0]) is None:
+        return None
+    try:
+        size_m, perigee_m = size_and_perigee_m(start.prior(start.epoch_ns).mean)
+    except PropagationError:
+        size_m = perigee_m = 0.0
+    return world.clock.format(start.epoch_ns), perigee_m - EARTH_RADIUS_M, 2 * size_m - perigee_m - EARTH_RADIUS_M
+
+
+def _tables_out_of_date(world: World) -> list[str]:
+    """What the Earth's tables have to say when they are asked about today."""
+    log, heard = logging.getLogger("streamod.earth"), BufferingHandler(capacity=100)
+    log.addHandler(heard)
+    log.propagate = False
+    try:
+        now_ns = world.clock.parse(f"{datetime.now(UTC):%Y-%m-%dT%H:%M}")
+        world.almanac.sky(now_ns, now_ns)
+    finally:
+        log.removeHandler(heard)
+        log.propagate = True
+    return [f"for today's data: {record.getMessage()}" for record in heard.buffer]
+
+
+def _doubts(world: World) -> Iterator[str]:
+    """What is allowed, but more often a slip than meant."""
+    config = world.config
+    for name, facts in [*config.objects.items(), (None, config.defaults)]:
+        place = "defaults" if name is None else f"objects.{name}"
+        if facts.mass_kg and facts.area_m2:
+            if not _AREA_M2_KG[0] <= (ratio := facts.area_m2 / facts.mass_kg) <= _AREA_M2_KG[1]:
+                yield f"{place}: {ratio:.2g} m2/kg is unlike any satellite; area_m2 and mass_kg may be in other units"
+        elif name is not None and (facts.mass_kg is None) != (facts.area_m2 is None):
+            yield f"{place}: mass_kg and area_m2 are used only together"
+        if facts.carrier_hz and facts.carrier_hz < 1e6:
+            yield f"{place}.carrier_hz: {facts.carrier_hz:g} is below any downlink; it is in hertz"
+        for target in facts.observes:
+            if target not in config.objects:
+                yield f"{place}.observes: {target!r} is not listed under objects"
+        if facts.model == "forces" and (first := _first_orbit(world, name)):
+            if first[1] < 0:
+                yield f"{place}.initial: this orbit goes through the Earth; velocity_m_s is in metres per second"
+            elif first[2] == float("inf"):
+                yield f"{place}.initial: this orbit leaves the Earth"
+    listeners = [name for name, station in config.stations.items() if station.frequency]
+    if listeners and not any(facts.carrier_hz for facts in (*config.objects.values(), config.defaults)):
+        yield f"stations.{listeners[0]}.frequency: no object has a carrier_hz, so each measurement must bring its own"

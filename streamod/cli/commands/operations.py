@@ -1,0 +1,38 @@
+"""The commands that prepare a deployment."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from streamod.cli.process import UNUSABLE, fail, running, say
+
+commands = Typer()
+
+
+@commands.command()
+def check(
+    file: Annotated[Path | None, Argument(metavar="[FILE]", help="The config, in TOML.")] = None,
+    config: Annotated[Path | None, Option(metavar="FILE", help="The same, as the other commands take it.")] = None,
+    strict: Annotated[bool, Option("--strict", help="Exit with status 1 if there is a warning.")] = False,
+) -> None:
+    """Check a config, and show how it was understood."""
+    if (file and config) or not (path := file or config):
+        fail("give one config: streamod check FILE", UNUSABLE)
+    with running():
+        from streamod.cli.check import run_check
+
+        run_check(path, strict)
+
+
+@commands.command("compile")
+def compile_kernels() -> None:
+    """Compile the live service's kernels now, rather than at its first start."""
+    with running():
+        from streamod.engine.warmup import warm_up, warm_up_prediction
+        from streamod.kernels import cache_root
+
+        cache_root().mkdir(parents=True, exist_ok=True)
+        warm_up()
+        warm_up_prediction()
+        say(f"the kernels are in {cache_root()}")

@@ -1,0 +1,112 @@
+"""`streamod predict`."""
+
+import sys
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
+from math import isnan
+from pathlib import Path
+from typing import NamedTuple
+
+from streamod.cli.orbits import chosen_orbits, require, warn_of_status
+from streamod.cli.process import FAILED, UNUSABLE, fail, say
+from streamod.cli.terminal import clock_time, console, table
+from streamod.dynamics.propagator import PropagationError
+from streamod.earth.time import DAY_NS, SECOND_NS, Clock
+from streamod.engine.engine import checked_world
+from streamod.engine.forecast import Forecast
+from streamod.engine.prediction import Pass, View
+from streamod.engine.world import World
+from streamod.formats.config_file import load_config
+from streamod.formats.tables import write_passes
+from streamod.service.results import Orbit
+
+OLDEST_DAYS = 30  # an older orbit belongs to a recording, and is no guide to the present
+MOST_STEPS = 1_000_000
+
+
+class Request(NamedTuple):
+    station: str
+    start: str | None
+    span_s: float
+    min_elevation_deg: float
+    step_s: float | None  # None for the rise, the top and the set alone
+
+
+def run_predict(folder: Path, config_file: Path, names: Sequence[str], request: Request, as_csv: bool) -> None:
+    world = checked_world(load_config(config_file))
+    require(request.station, world.config.stations, f"is not a station of {config_file}")
+    if request.step_s and request.span_s / request.step_s > MOST_STEPS:
+        fail(f"that is more than {MOST_STEPS:,} steps: give a longer --step or fewer --hours", UNUSABLE)
+    orbits = chosen_orbits(folder, names)
+    epochs_ns = {name: world.clock.parse(orbit.estimate.time) for name, orbit in orbits.items()}
+    start_ns = _start_ns(world.clock, request.start, epochs_ns.values())
+    found: dict[str, list[Pass]] = {}
+    for name, orbit in orbits.items():
+        try:
+            found[name] = _passes(world, orbit, request, start_ns)
+        except (PropagationError, ValueError) as error:
+            say(f"{name} is left out: {error}")
+    if not found:
+        fail("no orbit can be predicted", FAILED)
+    passes = sorted(((name, each) for name in found for each in found[name]), key=lambda pair: pair[1].start_ns)
+    if as_csv:
+        write_passes(sys.stdout, world.clock, request.station, passes)
+    else:
+        _show(world.clock, request, start_ns, [orbits[name] for name in found], passes)
+
+
+def _start_ns(clock: Clock, start: str | None, epochs_ns: Collection[int]) -> int:
+    if start == "estimate":
+        return max(epochs_ns)
+    if start is None:
+        age = datetime.now(UTC) - datetime.fromisoformat(clock.format(max(epochs_ns))[:16] + "Z")
+        start = "now" if 0 <= age.days < OLDEST_DAYS else clock.format(max(epochs_ns))
+    try:
+        return clock.parse(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}" if start == "now" else start)
+    except ValueError as error:
+        fail(f"--start: {error}", UNUSABLE)
+
+
+def _passes(world: World, orbit: Orbit, request: Request, start_ns: int) -> list[Pass]:
+    """Raises `ValueError` or `PropagationError` for an orbit that cannot be carried there."""
+    (estimate, parameters), end_ns = orbit, start_ns + round(1e9 * request.span_s)
+    epoch_ns = world.clock.parse(estimate.time)
+    if world.config.object(estimate.object).model != "forces":
+        raise ValueError("the config says that its path does not follow from the forces")
+    if start_ns - epoch_ns > OLDEST_DAYS * DAY_NS:
+        raise ValueError(f"its orbit is from {estimate.time}, more than {OLDEST_DAYS} days before the start")
+    if epoch_ns >= end_ns:
+        raise ValueError(f"its orbit is from {estimate.time}, after the end")
+    if epoch_ns > start_ns + SECOND_NS:
+        say(f"{estimate.object} is predicted only from its estimate at {estimate.time}")
+    warn_of_status(orbit)
+    forecast = Forecast(world, estimate, end_ns, parameters)
+    if forecast.decays:
+        say(f"{estimate.object} comes down at about {clock_time(world.clock.format(forecast.end_ns))} UTC")
+    return View(forecast, request.station).passes(start_ns, request.step_s, request.min_elevation_deg)
+
+
+def _show(
+    clock: Clock, request: Request, start_ns: int, orbits: Sequence[Orbit], passes: Sequence[tuple[str, Pass]]
+) -> None:
+    screen, has_carrier = console(), any(not isnan(each.looks.frequency_hz[0]) for _, each in passes)
+    screen.print(
+        f"{len(passes)} pass{'es' * (len(passes) != 1)} over {request.station} above {request.min_elevation_deg:g} deg "
+        f"in the {request.span_s / 3600:g} h from {clock_time(clock.format(start_ns))} UTC",
+        soft_wrap=True,
+    )
+    for estimate, _ in orbits:
+        screen.print(f"{estimate.object}: estimate of {clock_time(estimate.time)}, {estimate.status}", soft_wrap=True)
+    digits = 19 if (request.step_s or 1) % 1 == 0 else 23
+    numbers = ("az\ndeg", "el\ndeg", "sigma\ndeg", "range\nkm", "frequency\nMHz" if has_carrier else "rate\nkm/s")
+    for name, each in passes:
+        rows = table(f"{name}\nUTC", "", numbers=numbers)
+        for event, (time_ns, az_deg, el_deg, range_m, rate_m_s, frequency_hz, sigma_deg) in zip(
+            each.events, zip(*each.looks, strict=True), strict=True
+        ):
+            doppler = f"{frequency_hz / 1e6:.6f}".replace("nan", "") if has_carrier else f"{rate_m_s / 1e3:z.4f}"
+            time = clock.format(int(time_ns))[:digits].replace("T", " ")
+            rows.add_row(
+                time, event, f"{az_deg:.3f}", f"{el_deg:z.3f}", f"{sigma_deg:.4f}", f"{range_m / 1e3:.3f}", doppler
+            )
+        screen.print("", rows)
