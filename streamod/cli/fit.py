@@ -12,6 +12,7 @@ from streamod.formats.config_file import load_config
 from streamod.formats.hints import Hints
 from streamod.formats.oem import OemWriter
 from streamod.formats.recording import Recording
+from streamod.formats.run_file import write_run
 from streamod.formats.wire import JSON
 from streamod.service.replay import STREAM_FILE
 from streamod.service.summary import Summary
@@ -41,6 +42,7 @@ def run_fit(
         fail(error, UNUSABLE)
     except FitError as error:
         fail(error, FAILED)
+    write_run(folder, f"fit --method {method}", config)
     (folder / STREAM_FILE).write_bytes(JSON.encode_stream(result.messages))
     with OemWriter(folder) as writer:
         writer.add(result.ephemeris)

@@ -11,6 +11,7 @@ from streamod.engine.messages import Message
 from streamod.formats.config_file import load_config
 from streamod.formats.hints import Hints
 from streamod.formats.recording import Recording
+from streamod.formats.run_file import write_run
 from streamod.service.replay import replay
 from streamod.service.summary import Summary
 
@@ -30,6 +31,7 @@ def run_replay(
     hints = Hints(config=config, object=object_name, observer=observer)
     with Recording(files, hints.clock, hints) as recording:
         make_folder(folder)
+        write_run(folder, "replay", config)
         with progress_bar("replaying", recording) as show_progress:
 
             def observe(messages: Sequence[Message]) -> None:

@@ -68,7 +68,7 @@ def test_replay_writes_the_engines_messages_and_sums_them_up(replayed):
 @pytest.mark.usefixtures("replayed")
 def test_replay_writes_an_ephemeris_from_the_first_measurement_to_the_last(folder):
     first, *_, last = measurements()
-    assert {path.name for path in (folder / "out").iterdir()} == {"stream.jsonl", f"{first.object}.oem"}
+    assert {path.name for path in (folder / "out").iterdir()} == {"run.json", "stream.jsonl", f"{first.object}.oem"}
     states = list(OrbitEphemerisMessage.open(folder / "out" / f"{first.object}.oem").states)
     assert [state.epoch.isot[:19] for state in (states[0], states[-1])] == [first.time[:19], last.time[:19]]
     assert (states[1].epoch - states[0].epoch).sec == pytest.approx(7)

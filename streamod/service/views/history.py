@@ -18,6 +18,11 @@ def components(value: float | list[float]) -> list[float]:
     return value if isinstance(value, list) else [value]
 
 
+def is_orbit(estimate: Estimate) -> bool:
+    """Until there is an orbit, and after one is lost, a fix is published as it came, perhaps with no velocity."""
+    return estimate.status != "acquiring" and any(estimate.velocity)
+
+
 class SensorHistory:
     """Rows of residuals, their sigmas and the verdict. Outliers are thinned apart, so that the rest hide none."""
 
@@ -59,9 +64,8 @@ class History:
 
     @property
     def orbit(self) -> Estimate | None:
-        """The latest estimate, unless it is the placeholder that is published while acquiring."""
         latest = self.latest
-        return latest if latest and latest.status != "acquiring" else None
+        return latest if latest and is_orbit(latest) else None
 
 
 class Fleet:
@@ -105,7 +109,7 @@ class Fleet:
 
     def _add_estimate(self, history: History, estimate: Estimate) -> None:
         history.latest = estimate
-        if estimate.status != "acquiring":
+        if is_orbit(estimate):
             triangle = estimate.covariance[:6]
             variance_m2 = triangle[0] + triangle[2] + triangle[5]  # as the rank, so that thinning keeps the peaks
             history.estimates.add(

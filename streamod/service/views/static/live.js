@@ -38,7 +38,7 @@ function drawPending() {
   if (!live.pending || performance.now() < live.restUntilMs || find(".dragcover")) return;
   const [object, beganMs] = [live.pending, performance.now()];
   live.pending = null;
-  showObject(object);
+  show(() => showObject(object));
   live.restUntilMs = performance.now() + REST_PER_WORK * (performance.now() - beganMs);
 }
 

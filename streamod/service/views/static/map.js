@@ -67,8 +67,8 @@ function drawTrack(target, object) {
   const axis = (most) => ({ range: [-most, most], dtick: most / 3, ticksuffix: "°", gridcolor: "#d9e4f0", zeroline: false });
   draw(target, object.name, traces.filter(Boolean), {
     xaxis: axis(180),
-    yaxis: axis(90),
-    margin: { l: 32, r: 14, t: 6, b: 20 },
+    yaxis: { ...axis(90), tickvals: [-60, -30, 0, 30, 60] },
+    margin: { l: 32, r: 18, t: 6, b: 20 },
     plot_bgcolor: "#e6eff8",
     showlegend: false,
   });

@@ -2,30 +2,38 @@
 "use strict";
 
 const MOST_COMPONENTS = 6; // a longer parameter, such as a spline's coefficients, is shown by its range
-const choices = { scale: "units", maneuver: null };
-let shownObject = null;
+const choices = { scale: "units", maneuver: null, orbit: null };
+let redraw = null;
+
+/** Draws now, and again whenever the user changes one of the `choices`. */
+function show(drawing) {
+  redraw = drawing;
+  redraw();
+}
 
 function choose(changes) {
   Object.assign(choices, changes);
-  showObject(shownObject);
+  redraw();
 }
 
 function showObject(object) {
-  shownObject = object;
   find("#nothing").hidden = true;
   find("main").hidden = false;
   showHeadline(object);
   showManeuvers(object);
   showPasses(object);
   showParameters(object);
-  const { whole, ahead, now } = object.track;
-  const caption = whole ? whole.caption : ahead ? "a revolution back, and dotted, one ahead" : now ? "" : "no orbit yet";
-  setText(find("#track small"), caption);
+  setText(find("#track small"), trackCaption(object.track));
   drawTrack(find("#track .plot"), object);
   drawUncertainty(find("#uncertainty .plot"), object);
   find("#residuals .plot").hidden = !object.sensors.length;
   fillSwitch(find("#residuals .switch"), RESIDUAL_SCALES, choices.scale, (scale) => choose({ scale }));
   if (object.sensors.length) drawResiduals(find("#residuals .plot"), object, choices.scale);
+}
+
+function trackCaption({ whole, ahead, now }) {
+  if (whole) return `the last ${duration(whole.span_s)}, with the last revolution in bold`;
+  return ahead ? "a revolution back, and dotted, one ahead" : now ? "" : "no orbit yet";
 }
 
 function showHeadline(object) {
@@ -59,7 +67,7 @@ function showManeuvers({ maneuvers }) {
     const keydown = (event) => event.key === "Enter" && click();
     return { "aria-selected": id === chosen.id, "data-id": id, tabindex: 0, click, keydown };
   };
-  const columns = { "Start, UTC": "", Δv: "number", ...Object.fromEntries(RTN.map((axis) => [axis, "number"])) };
+  const columns = { "Start, UTC": "", ...numberColumns(["Δv", ...RTN]) };
   fill(find("#maneuvers .table"), chosen ? table(columns, rows, selectable) : note("None found."));
   find("#maneuvers .plot").hidden = !chosen?.thrust;
   if (chosen?.thrust) drawThrust(find("#maneuvers .plot"), chosen);
@@ -87,8 +95,11 @@ function showParameters({ parameters, waves }) {
   const ordered = [...parameters].sort((a, b) => rank(a) - rank(b) || a.name.localeCompare(b.name));
   const rows = ordered.map((each) => [each.name, numbers(each), each.unit]);
   const columns = { Name: "name", Estimate: "number", Unit: "" };
-  fill(find("#parameters .table"), rows.length ? table(columns, rows) : note("None published."));
+  const half = Math.ceil(rows.length / 2);
+  const tables = [rows.slice(0, half), rows.slice(half)].filter((part) => part.length).map((part) => table(columns, part));
+  fill(find("#parameters .table"), ...(rows.length ? tables : [note("None published.")]));
   find("#waves").hidden = !waves.length;
   const waveRows = waves.map((wave) => [wave.name, numbers(wave.period_s), numbers(wave.amplitude), wave.unit]);
-  fill(find("#waves .table"), table({ In: "name", "Period, s": "number", Amplitude: "number", Unit: "" }, waveRows));
+  const waveColumns = { In: "name", "Period, s": "number", Amplitude: "number", Unit: "" };
+  fill(find("#waves .table"), waves.length ? table(waveColumns, waveRows) : note("None found."));
 }

@@ -27,17 +27,17 @@ function draw(target, subject, traces, layout) {
     modebar: { orientation: "v" },
   };
   const settings = { displaylogo: false, showTips: false, modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]] };
-  if (layout.height) target.style.height = `${layout.height}px`;
   const first = !target.data;
   Plotly.react(target, traces, { ...common, ...layout }, settings);
   if (first) new ResizeObserver(() => target.offsetParent && Plotly.Plots.resize(target)).observe(target);
 }
 
 /** The layout of panels one above another, on one time axis. Panel k is the y axis `panelAxis(k)`. */
-function stacked(axes, panelPx) {
-  const layout = { height: 70 + panelPx * axes.length, xaxis: { ...TIME_AXIS, anchor: panelAxis(axes.length - 1) } };
+function stacked(target, axes) {
+  target.style.setProperty("--panels", axes.length);
+  const layout = { xaxis: { ...TIME_AXIS, anchor: panelAxis(axes.length - 1) } };
   axes.forEach((axis, k) => {
-    const domain = [1 - (k + 1) / axes.length, 1 - (k + (k ? 0.1 : 0.03)) / axes.length];
+    const domain = [1 - (k + 1) / axes.length, 1 - (k + (k ? 0.12 : 0.03)) / axes.length];
     layout[panelAxis(k).replace("y", "yaxis")] = { ...AXIS, nticks: 6, ...axis, domain };
   });
   return layout;
@@ -74,17 +74,12 @@ function brokenLine(times, values, color, width = 1.5) {
 }
 
 function drawUncertainty(target, object) {
+  const { times, rtn_m } = object.sigmas;
   const hovertemplate = "%{y:.3g} m<br>%{x}";
-  const lines = ({ times, rtn_m }, width, extra) =>
-    rtn_m.map((sigmas, k) => ({ ...brokenLine(times, sigmas, colour(k), width), hovertemplate, ...extra(RTN[k]) }));
-  const traces = lines(object.sigmas, 1.8, (name) => ({ name, legendgroup: name }));
-  if (object.hindsight) {
-    const extra = (name) => ({ name: `${name}, in hindsight`, legendgroup: name, showlegend: false, opacity: 0.55 });
-    traces.unshift(...lines(object.hindsight, 1, extra));
-  }
+  const traces = rtn_m.map((sigmas, k) => ({ ...brokenLine(times, sigmas, colour(k), 1.6), name: RTN[k], hovertemplate }));
   const sigmas = traces.flatMap((trace) => trace.y).filter((sigma) => sigma > 0);
   const decades = Math.log10(quantile(sigmas, 1) / quantile(sigmas, 0));
-  draw(target, object.name, traces, {
+  draw(target, `${object.label} ${object.name}`, traces, {
     xaxis: TIME_AXIS,
     yaxis: { ...AXIS, type: "log", dtick: decades > 2.5 ? 1 : "D2", tickformat: "~g", title: axisTitle("m") },
     shapes: maneuverBands(object.maneuvers),
@@ -100,5 +95,5 @@ function drawThrust(target, { id, thrust }) {
     line: { color: colour(k), width: 1.8 },
     hovertemplate: "%{y:.3g} mm/s²<br>%{x}",
   }));
-  draw(target, id, traces, { height: 190, xaxis: TIME_AXIS, yaxis: { ...AXIS, title: axisTitle("thrust, mm/s²") } });
+  draw(target, id, traces, { xaxis: TIME_AXIS, yaxis: { ...AXIS, title: axisTitle("thrust, mm/s²") } });
 }

@@ -3,23 +3,27 @@
 
 const RESIDUAL_SCALES = ["units", "sigmas"];
 const PINNED_SHARE = 0.94; // of the half-height, where a point beyond the scale is drawn
+const FIX_COLOURS = ["#334a68", "#7f93ad", "#b3a48a"];
 
 /** A station's angles get a panel each. The axes of a fix share one, and take a colour each. */
+const quantityOf = (sensor, label, unit) => (sensor.observer !== null ? label : unit === "m" ? "position" : "velocity");
+
+function seriesStyle(object, { observer }, component) {
+  if (observer === null) return { name: `fix ${"xyz"[component % 3]}`, color: FIX_COLOURS[component % 3] };
+  return { name: plotText(observer), color: observerColour(observer, object) };
+}
+
 function residualPanels(object, inSigmas) {
   const panels = new Map();
   for (const sensor of object.sensors) {
-    const isFix = sensor.observer === null;
     sensor.components.forEach(({ label, unit }, k) => {
-      const quantity = !isFix ? label : unit === "m" ? "position" : "velocity";
-      const title = `${quantity}, ${inSigmas ? "σ" : unit}`;
+      const title = `${quantityOf(sensor, label, unit)}, ${inSigmas ? "σ" : unit}`;
       const points = sensor.times.map((time, i) => {
         const [value, sigma] = [sensor.values[k][i], sensor.sigmas[k][i]];
         const text = `${figure(value)} ${unit}, ${figure(value / sigma, 2)} σ`;
         return { time, text, y: inSigmas ? value / sigma : value, accepted: sensor.accepted[i] };
       });
-      const name = plotText(isFix ? `fix ${label.slice(-1)}` : sensor.observer);
-      const color = isFix ? ["#334a68", "#7f93ad", "#b3a48a"][k % 3] : observerColour(sensor.observer, object);
-      panels.set(title, [...(panels.get(title) ?? []), { name, color, points }]);
+      panels.set(title, [...(panels.get(title) ?? []), { ...seriesStyle(object, sensor, k), points }]);
     });
   }
   return panels;
@@ -66,6 +70,6 @@ function drawResiduals(target, object, scale) {
     add("rejected", rejected, { symbol: "x-thin", size: 6, line: { color: REJECTED, width: 1.4 } }, { legendrank: 2000 });
     axes.push({ title: axisTitle(plotText(title)), range: [-most, most] });
   });
-  const layout = stacked(axes, Math.max(300 / axes.length, 115));
+  const layout = stacked(target, axes);
   draw(target, `${scale} ${object.name}`, traces, { ...layout, shapes: maneuverBands(object.maneuvers) });
 }

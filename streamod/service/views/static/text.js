@@ -31,6 +31,8 @@ function table(columns, rows, rowAttributes = () => ({})) {
   return element("table", {}, element("tr", {}, ...cells("th", Object.keys(columns))), ...body);
 }
 
+const numberColumns = (headings) => Object.fromEntries(headings.map((heading) => [heading, "number"]));
+
 function fillSwitch(parent, labels, chosen, choose) {
   const button = (label) => element("button", { "aria-pressed": label === chosen, click: () => choose(label) }, label);
   fill(parent, ...labels.map(button));
@@ -67,7 +69,7 @@ function withSigma(value, sigma) {
   const digits = Math.min(Math.max(Math.floor(Math.log10(Math.abs(value))) - last + 1, 1), 15);
   const plain = last >= -6 && Math.abs(value) < 1e9;
   const write = (number, shown) => (plain ? number.toFixed(Math.max(-last, 0)) : number.toExponential(shown - 1));
-  return [write(value, digits), faint(` ± ${write(sigma, 2)}`)];
+  return [write(value, digits).replace(/^-(?=[0.]+$)/, ""), faint(` ± ${write(sigma, 2)}`)];
 }
 
 const eachWithSigma = ({ values, sigmas }) => values.map((v, k) => element("div", {}, ...withSigma(v, sigmas[k])));

@@ -1,0 +1,72 @@
+"""Reads a folder and writes its report."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from hashlib import sha256
+from pathlib import Path
+
+import msgspec
+
+from streamod.engine.config import Config
+from streamod.engine.engine import checked_world
+from streamod.formats.recording import RecordingError
+from streamod.formats.run_file import RUN_FILE, read_run
+from streamod.service.replay import STREAM_FILE
+from streamod.service.report.findings import Findings
+from streamod.service.report.sources import OutputFolder, Source, StateFolder
+from streamod.service.report.truth import pair, read_truths
+from streamod.service.state import is_state_folder
+from streamod.service.views.documents import Document, fleet_document
+from streamod.service.views.geography import stations
+from streamod.service.views.page import STATIC, content_policy, page, scripts
+
+REPORT_FILE = "report.html"
+
+
+def write_report(folder: Path, truth_paths: Sequence[Path] = (), config: Config | None = None) -> Path:
+    """`config` stands in for the one that the folder keeps. Raises `RecordingError` or `ConfigError`."""
+    html = _html(report_document(folder, truth_paths, config))
+    draft = folder / f".{REPORT_FILE}"
+    draft.write_bytes(html.encode())
+    return draft.replace(folder / REPORT_FILE)
+
+
+def report_document(folder: Path, truth_paths: Sequence[Path] = (), config: Config | None = None) -> Document:
+    is_state = is_state_folder(folder)
+    if not (is_state or (folder / STREAM_FILE).is_file()):
+        raise RecordingError(f"{folder} has no {STREAM_FILE}: give the --out of replay or fit, or the --state of serve")
+    run = read_run(folder)
+    config, command = (config or run.config, run.command) if run else (config, "serve")
+    if is_state and not config:
+        raise RecordingError(f"{folder} has no {RUN_FILE}: give the service's --config")
+    world = checked_world(config or Config())
+    truths, findings = read_truths(truth_paths, world), Findings(world)
+    source: Source = (StateFolder if is_state else OutputFolder)(folder, world)
+    for messages in source.messages():
+        findings.add(messages)
+
+    orbits = {}
+    for name in findings.fleet.histories:
+        live, hindsight = findings.live(name), source.hindsight(name)
+        labelled = (
+            {"fitted": hindsight or live} if command.startswith("fit") else {"live": live, "in hindsight": hindsight}
+        )
+        orbits[name] = {label: orbit for label, orbit in labelled.items() if orbit}
+    best = {name: [*own.values()][-1] for name, own in orbits.items() if own}
+    paired = pair(truths, best) if truth_paths else {}
+    return {
+        "title": f"{folder.resolve().name}, from streamod {command}",
+        "stations": stations(world),
+        "fleet": fleet_document(findings.fleet),
+        "objects": [findings.document(name, own, paired.get(name)) for name, own in orbits.items()],
+    }
+
+
+def _html(document: Document) -> str:
+    """The policy lets only these scripts run, and lets nothing be fetched."""
+    sources = [path.read_text("utf-8") for path in scripts("statistics.js", "errors.js", "report.js")]
+    digests = " ".join(f"'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'" for source in sources)
+    data = document | {"land": msgspec.Raw((STATIC / "land.json").read_bytes())}
+    text = msgspec.json.encode(data).decode().replace("<", "\\u003c")  # or a name could end the element
+    tags = [f'<script id="data" type="application/json">{text}</script>', *(f"<script>{s}</script>" for s in sources)]
+    return page(f'<meta http-equiv="Content-Security-Policy" content="{content_policy(digests)}">', "\n".join(tags))

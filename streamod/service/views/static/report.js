@@ -1,0 +1,34 @@
+// The report: every object's document is in the page itself.
+"use strict";
+
+const report = JSON.parse(find("#data").textContent);
+
+function showReport(object) {
+  const labels = Object.keys(object.orbits);
+  const label = labels.includes(choices.orbit) ? choices.orbit : labels.at(-1);
+  const { sigmas } = object.orbits[label] ?? { sigmas: { times: [], rtn_m: [] } };
+  showObject({ ...object, sigmas, label });
+  for (const section of ["#uncertainty", "#errors"]) {
+    fillSwitch(find(`${section} .switch`), labels.length > 1 ? labels : [], label, (orbit) => choose({ orbit }));
+  }
+  find("#waves").hidden = false;
+  showErrors(object, label);
+  showStatistics(object);
+}
+
+function showChosen() {
+  const name = chosenName() ?? ordered(report.fleet.objects)[0]?.name;
+  const object = report.objects.find((each) => each.name === name) ?? report.objects[0];
+  if (object && object.name !== chosenName()) history.replaceState(null, "", addressOf(object.name));
+  showFleet(report.fleet, ({ time }) => ({ text: time ? time.slice(11, 19) : "–", stale: false }));
+  if (object) show(() => showReport(object));
+}
+
+Object.assign(earth, { land: report.land, stations: report.stations });
+document.title = report.title;
+document.body.classList.toggle("single", report.objects.length === 1 && !report.fleet.refused);
+setText(find("#subtitle"), report.title);
+setText(find("#freshness"), "Last epoch");
+setText(find("#nothing"), "No measurement of any object was taken in.");
+addEventListener("hashchange", showChosen);
+showChosen();
