@@ -188,13 +188,18 @@ def converted(table: Any, kind: type, place: str) -> Any:
 
 
 def checked_keys(value: Any, expected: inspect.Type | None, place: str) -> Any:
-    """`value` with TOML's own date-times as text, once its keys are known and its numbers finite."""
+    """`value` with TOML's own date-times as text, once its keys and choices are known and its numbers finite."""
     if isinstance(expected, inspect.UnionType):
         expected = expected.types[0]
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, float) and not math.isfinite(value):
         raise ConfigError(f"{place}: {value} is not a finite number")
+    if isinstance(value, str) and isinstance(expected, inspect.LiteralType):
+        choices = {str(choice).lower(): str(choice) for choice in expected.values}
+        if value.lower() not in choices:
+            raise ConfigError(f"{place}: {value[:40]!r} is not one of {', '.join(choices.values())}")
+        return choices[value.lower()]
     if isinstance(value, list | tuple):
         return [
             checked_keys(item, getattr(expected, "item_type", None), f"{place}[{k}]") for k, item in enumerate(value)

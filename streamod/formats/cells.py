@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from streamod.formats.values import number, quoted
 
@@ -28,7 +29,7 @@ class Numbers:
         self._separator = separator
         self._mark: str | None = "." if separator == "," else None
 
-    def study(self, cells: list[str]) -> None:
+    def study(self, cells: Iterable[str]) -> None:
         for text in map(_plain, cells) if self._mark is None else ():
             if mark := _evident_mark(text):
                 self._mark = mark

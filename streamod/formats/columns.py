@@ -48,6 +48,8 @@ _SPELLINGS = {name: (name, 0) for name in (*COLUMNS, *TEXT_COLUMNS)} | {
 _SYNONYMS = {"azimuth": "az", "elevation": "el", "degrees": "deg", "station": "observer", "satellite": "object"}
 _SYNONYMS |= {"epoch": "time", "timestamp": "time", "datetime": "time", "scale": "system", "freq": "frequency"}
 _TIME = re.compile(r"(?:date_)?time(?:_(?!tag$|system$)([a-z\d]{2,3}))?|(utc)")
+_WITH_UNIT = re.compile(r"(.*\d)\s*([A-Za-z/°]+)")
+_UNIT = re.compile(r"_(k?m_s|[a-z]+)$")
 _QUANTITY = re.compile(r"(?:range|range_rate|doppler|frequency|az|el|ra|dec|delay|v?[xyz])(?:_[a-z]{1,5}(?:_[sh])?)?")
 
 
@@ -65,6 +67,14 @@ def meaning(name: str) -> tuple[str, int] | None:
 def time_system_in(name: str) -> str:
     match = _TIME.fullmatch(name)
     return (match and match[1]) or "UTC"
+
+
+def without_unit(cell: str, name: str) -> str:
+    """A cell may repeat the unit that ends its column's plain name. Any other stays, and spoils the number."""
+    if cell[-1].isdigit() or not (match := _WITH_UNIT.fullmatch(cell[:64])):
+        return cell
+    unit = _UNIT.search(name)
+    return match[1] if unit and unit[1] == plain_name(match[2]) else cell
 
 
 def is_quantity(name: str) -> bool:

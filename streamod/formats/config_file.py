@@ -1,5 +1,6 @@
 """Reads the config from its TOML file."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,12 @@ def _contents(path: Path) -> bytes:
 
 
 def _parse(text: str) -> dict[str, Any]:
-    tables = tomllib.loads(text)
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:  # the line is shown, as its fault may be an invisible character
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        raise ValueError(f"not TOML: {error}{f': {line[:80]!r}' if line else ''}") from None
     if "\ufffd" in text and "\ufffd" in repr(tables):  # in a comment, a byte of some code page does no harm
         raise ValueError("a name or a value is not UTF-8; save the file as UTF-8")
     return tables

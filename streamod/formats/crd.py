@@ -16,7 +16,7 @@ from streamod.formats.values import NotModelled, number, quoted
 _UTC_SCALES = (3, 4, 7)  # as kept by USNO, GPS and the BIPM
 # By epoch event: the share of the time of flight that is still to come at a record's time tag.
 _FLIGHT_TO_COME = {"0": Decimal(0), "1": Decimal("0.5"), "2": Decimal(1)}
-_LEAST_FIELDS = {"H1": 3, "H2": 6, "H3": 5, "H4": 21, "C0": 4, "10": 6, "11": 6, "20": 5}
+_LEAST_FIELDS = {"H1": 3, "H2": 6, "H3": 5, "H4": 22, "C0": 4, "10": 6, "11": 6, "20": 5}
 # Comments, configuration, calibration (which the ranges already include), statistics and the stations' own records.
 _UNUSED = {"00", "H5", "12", "21", "40", "41", "42", "50", "60", *(f"C{k}" for k in range(1, 10))}
 _UNUSED |= {f"9{k}" for k in range(10)}

@@ -22,6 +22,7 @@ class CsvReader(LineReader):
         self._separator, self._system, self._width = ",", "UTC", 0
         self._places: dict[str, int] = {}
         self._powers: dict[str, int] = {}
+        self._spellings: dict[str, str] = {}
         self._kinds: list[str] = []
         self._numbers, self._dates = Numbers(","), Dates()
         self._open: Line | None = None  # a row with a line break in a quoted cell
@@ -52,7 +53,7 @@ class CsvReader(LineReader):
                 column, self._powers[meant[0]] = meant
                 if column in places:
                     raise ValueError(f"the table is left out: two of its columns give {column}")
-                places[column] = place
+                places[column], self._spellings[column] = place, name
                 if column == "time":
                     self._system = columns.time_system_in(name)
             elif columns.is_quantity(name):
@@ -68,7 +69,13 @@ class CsvReader(LineReader):
         if len(cells) < self._width or any(cells[self._width :]):
             raise ValueError(f"the row has {len(cells)} cells, and the header has {self._width}")
         row = {column: cells[place] for column, place in self._places.items() if cells[place]}
-        self._numbers.study([cell for column, cell in row.items() if column not in TEXT_COLUMNS])
+        numbers = {
+            column: columns.without_unit(cell, self._spellings[column])
+            for column, cell in row.items()
+            if column not in TEXT_COLUMNS
+        }
+        self._numbers.study(numbers.values())
+        row |= numbers
         if not row:
             return
         spelt = self._dates.iso(" ".join(row[column] for column in ("date", "time") if column in row))
