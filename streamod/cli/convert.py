@@ -1,12 +1,11 @@
 """`streamod convert`."""
 
-import os
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from streamod.cli.process import UNUSABLE, fail, say
+from streamod.cli.process import UNUSABLE, fail, printing, say
 from streamod.engine.config import Config
 from streamod.engine.messages import Measurement, Refusal
 from streamod.formats.config_file import load_config
@@ -46,13 +45,15 @@ def run_convert(
 ) -> None:
     hints = Hints(config=load_config(config_file) if config_file else Config(), object=object_name, observer=observer)
     tally = _Tally()
-    with Recording(files, hints.clock, hints) as recording:
+    with Recording(files, hints.clock, hints) as recording, printing():
         batches = recording.batches()
-        _print(_as_tdm(batches, hints, tally) if output == "tdm" else _as_json(batches, tally))
-    if tally.refused:
-        say(f"converted {tally.converted:,} measurements; {tally.refused:,} refused in all")
-    if not tally.converted:
-        fail("none of the measurements fits in a TDM", UNUSABLE)
+        for part in _as_tdm(batches, hints, tally) if output == "tdm" else _as_json(batches, tally):
+            sys.stdout.buffer.write(part)
+            sys.stdout.buffer.flush()
+        if tally.refused:
+            say(f"converted {tally.converted:,} measurements; {tally.refused:,} refused in all")
+        if not tally.converted:
+            fail("none of the measurements fits in a TDM", UNUSABLE)
 
 
 def _as_json(batches: Iterable[Batch], tally: _Tally) -> Iterator[bytes]:
@@ -73,13 +74,3 @@ def _as_tdm(batches: Iterable[Batch], hints: Hints, tally: _Tally) -> Iterator[b
                 tally.refuse(str(cause), source)
         yield writer.take()
     yield writer.take(last=True)
-
-
-def _print(parts: Iterable[bytes]) -> None:
-    try:
-        for part in parts:
-            sys.stdout.buffer.write(part)
-            sys.stdout.buffer.flush()
-    except BrokenPipeError:  # as after `| head`: the reader has what it wanted
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise SystemExit from None

@@ -35,7 +35,8 @@ STATION = '# Höhe\n[stations."Tromsø"]\nposition_m = [6378137, 0, 0]\natmosphe
 def in_xml(opm):
     pairs = [line.split(" = ") for line in opm.splitlines()[1:] if not line.startswith("COMMENT")]
     tags = [f'<{key} units="{value.partition("[")[2][:-1]}">{value.split()[0]}</{key}>' for key, value in pairs]
-    return f'<opm version="2.0"><metadata>{"".join(tags[:4])}</metadata><stateVector>{"".join(tags[4:])}</stateVector></opm>'
+    metadata, state = "".join(tags[:4]), "".join(tags[4:])
+    return f'<opm version="2.0"><metadata>{metadata}</metadata><stateVector>{state}</stateVector></opm>'
 
 
 def tle(number, epoch):
