@@ -64,10 +64,13 @@ function drawTrack(target, object) {
       cliponaxis: false,
     },
   ];
-  const axis = (most) => ({ range: [-most, most], dtick: most / 3, ticksuffix: "°", gridcolor: "#d9e4f0", zeroline: false });
+  const axis = (most, tickvals) => {
+    const ticktext = tickvals.map((degrees) => `${degrees}°`.replace("-", "−"));
+    return { range: [-most, most], tickvals, ticktext, gridcolor: "#d9e4f0", zeroline: false };
+  };
   draw(target, object.name, traces.filter(Boolean), {
-    xaxis: axis(180),
-    yaxis: { ...axis(90), tickvals: [-60, -30, 0, 30, 60] },
+    xaxis: axis(180, [-180, -120, -60, 0, 60, 120, 180]),
+    yaxis: axis(90, [-60, -30, 0, 30, 60]),
     margin: { l: 32, r: 18, t: 6, b: 20 },
     plot_bgcolor: "#e6eff8",
     showlegend: false,

@@ -101,5 +101,5 @@ function showParameters({ parameters, waves }) {
   find("#waves").hidden = !waves.length;
   const waveRows = waves.map((wave) => [wave.name, numbers(wave.period_s), numbers(wave.amplitude), wave.unit]);
   const waveColumns = { In: "name", "Period, s": "number", Amplitude: "number", Unit: "" };
-  fill(find("#waves .table"), waves.length ? table(waveColumns, waveRows) : note("None found."));
+  fill(find("#waves .table"), waves.length ? table(waveColumns, waveRows) : note("None estimated."));
 }

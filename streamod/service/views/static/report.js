@@ -12,6 +12,7 @@ function showReport(object) {
     fillSwitch(find(`${section} .switch`), labels.length > 1 ? labels : [], label, (orbit) => choose({ orbit }));
   }
   find("#waves").hidden = false;
+  find("#maneuvers").hidden = label === "fitted" && !object.maneuvers.length; // a fit looks for none
   showErrors(object, label);
   showStatistics(object);
 }
