@@ -29,6 +29,9 @@ class Sink(Protocol):
     async def write(self, packets: Sequence[Packet]) -> None:
         """Pass packets on in order, waiting while the transport is behind."""
 
+    async def settle(self) -> None:
+        """Wait until all that was written before the call is as safe as this transport can make it."""
+
 
 class Adapter(Protocol):
     async def receive(self, address: Address, inbox: Inbox, ready: Callable[[], object]) -> None:

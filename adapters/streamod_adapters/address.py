@@ -2,12 +2,15 @@
 
 import os
 import re
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 LOOPBACK = "127.0.0.1"
+_OPTIONS = "encoding", "object", "observer"
 
 
 class AddressError(ValueError):
@@ -25,30 +28,33 @@ class Address:
     encoding: str = "json"
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    object: str | None = None  # with `observer`: the names for input that gives none
+    observer: str | None = None
+    insecure: bool = False  # it may listen beyond loopback without authentication
 
     @classmethod
     def parse(cls, text: str) -> "Address":
         if not re.match(r"[A-Za-z][\w+.-]*://", text):
-            path, _, encoding = text.partition("?encoding=")
-            return cls("file", path, encoding=encoding or "json")
-        shown = re.sub(r"//.*@", "//", text)
+            path, *query = re.split(rf"\?(?=(?:{'|'.join(_OPTIONS)})=)", text, maxsplit=1)
+            return cls("file", path, **_options("".join(query), text))
+        shown = re.sub(r"//.*@", "//", text).partition("?")[0]
         try:
             url = urlsplit(text)
             port = url.port
         except ValueError:
             raise AddressError(f"{shown}: expected scheme://host:port, with a port up to 65535") from None
+        if "@" in url.path and url.scheme != "file":  # a password with a / in it would be logged as the path
+            raise AddressError(f"{shown}: write / as %2F in a password, and @ as %40 in a path")
         if url.fragment or text.endswith("#"):
             raise AddressError(f"{shown}: an address cannot hold #")
-        if not (options := re.fullmatch(r"(?:encoding=(\w+))?", url.query)):
-            raise AddressError(f"{shown}: the only option is ?encoding=json or ?encoding=msgpack")
         return cls(
             scheme=url.scheme,
             path=unquote(url.netloc + url.path if url.scheme == "file" else url.path),
             host=url.hostname or LOOPBACK,
             port=port,
-            encoding=options[1] or "json",
             username=url.username and unquote(url.username),
             password=url.password and unquote(url.password),
+            **_options(url.query, shown),
         )
 
     def __str__(self) -> str:
@@ -69,10 +75,19 @@ class Address:
             raise AddressError(f"{self}: {cause_of(error)}") from None
 
 
+def _options(query: str, shown: str) -> dict[str, Any]:
+    options = {name: unquote(value) for name, _, value in (o.partition("=") for o in query.split("&") if o)}
+    if not all(name in _OPTIONS and value for name, value in options.items()):
+        raise AddressError(f"{shown}: the only options are ?encoding=json or msgpack, ?object=NAME and ?observer=NAME")
+    return options
+
+
 def url_of(scheme: str, host: str, port: int | None) -> str:
     return f"{scheme}://{f'[{host}]' if ':' in host else host}{f':{port}' if port else ''}"
 
 
 def cause_of(error: OSError) -> str:
     """The system's own words, without the call that asyncio wraps them in."""
+    if isinstance(error, ssl.SSLError):  # its number is OpenSSL's
+        return str(error)
     return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)

@@ -2,8 +2,11 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
+
+from streamod_adapters.address import Address
 
 # A byte stream loses nothing by waiting. Brokers and datagram sockets drop what is not read, so they get more room.
 STREAM_BACKLOG_BYTES = 2**20
@@ -13,52 +16,70 @@ _CHUNK_OVERHEAD_BYTES = 200
 
 
 class Chunk(NamedTuple):
-    """A whole payload, or with `stream` the next bytes from `origin`; no bytes then mark the end."""
+    """A whole payload, or with `stream` the next bytes from `origin`; no bytes then mark the end.
+
+    `acknowledge` is called once the chunk's records are in the journal, if there is one. A transport that may deliver
+    a chunk again gives it the same `serial` each time, and says when it `may_be_repeat`: then it is taken only once.
+    """
 
     origin: str
     data: bytes
     stream: bool = False
+    address: Address | None = None
+    acknowledge: Callable[[], object] | None = None
+    serial: int | None = None
+    may_be_repeat: bool = False
+    cut: bool = False  # the stream did not end, but broke off
 
 
 class Inbox:
-    def __init__(self) -> None:
+    def __init__(self, session: str | None = None) -> None:
+        """`session` is the service's name from one run to the next, if it keeps its state."""
+        self.session, self.size_bytes = session, 0
         self._chunks: deque[Chunk] = deque()
-        self._size_bytes = 0
         self._closed = False
-        self._arrived = asyncio.Event()
-        self._taken = asyncio.Event()
+        self._arrived, self._taken, self._exhausted = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
-    @property
-    def exhausted(self) -> bool:
-        return self._closed and not self._chunks
+    def is_full(self, *, stream: bool = False) -> bool:
+        return self.size_bytes > (STREAM_BACKLOG_BYTES if stream else PAYLOAD_BACKLOG_BYTES)
+
+    async def room(self, *, stream: bool = False) -> None:
+        while self.is_full(stream=stream):
+            self._taken.clear()
+            await self._taken.wait()
 
     async def put(self, chunk: Chunk) -> None:
         """Queue a chunk, then wait until there is room for another. Cancelling the wait loses nothing."""
         self.put_nowait(chunk)
-        while self._size_bytes > (STREAM_BACKLOG_BYTES if chunk.stream else PAYLOAD_BACKLOG_BYTES):
-            self._taken.clear()
-            await self._taken.wait()
+        await self.room(stream=chunk.stream)
 
     def put_nowait(self, chunk: Chunk) -> None:
-        """For an input's last chunks, as it stops."""
+        """For an input that minds `is_full` itself, or is stopping."""
         self._chunks.append(chunk)
-        self._size_bytes += len(chunk.data) + _CHUNK_OVERHEAD_BYTES
+        self.size_bytes += len(chunk.data) + _CHUNK_OVERHEAD_BYTES
         self._arrived.set()
 
-    async def take(self, timeout_s: float | None = None) -> list[Chunk]:
-        """The oldest chunks, as soon as there are any; none after `timeout_s`, or once `exhausted`."""
-        if not self._chunks and not self._closed:
+    async def take(self) -> list[Chunk]:
+        """The oldest chunks, as soon as there are any; none once the inbox is closed and empty."""
+        while not self._chunks and not self._closed:
             self._arrived.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(timeout_s):
-                    await self._arrived.wait()
+            await self._arrived.wait()
         chunks: list[Chunk] = []
-        left_bytes = self._size_bytes - _TAKE_BYTES
-        while self._chunks and self._size_bytes > left_bytes:
+        left_bytes = self.size_bytes - _TAKE_BYTES
+        while self._chunks and self.size_bytes > left_bytes:
             chunks.append(self._chunks.popleft())
-            self._size_bytes -= len(chunks[-1].data) + _CHUNK_OVERHEAD_BYTES
+            self.size_bytes -= len(chunks[-1].data) + _CHUNK_OVERHEAD_BYTES
         self._taken.set()
+        if not chunks:
+            self._exhausted.set()
         return chunks
+
+    async def is_exhausted_within(self, timeout_s: float) -> bool:
+        """Whether `take` comes to find nothing left, for good, within this time."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._exhausted.wait()
+        return self._exhausted.is_set()
 
     def close(self) -> None:
         """Say that no input is left to add anything."""

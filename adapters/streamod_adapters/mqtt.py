@@ -1,109 +1,118 @@
 """MQTT 5 and 3.1.1 at QoS 1, over TCP or TLS. The broker may be absent at the start, and may come and go."""
 
 import asyncio
-import logging
-import math
-import secrets
-import socket
-import ssl
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
-from itertools import islice
-from typing import Any, NoReturn
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial
+from typing import Any
 
-import aiomqtt
-from aiomqtt import MqttError, ProtocolVersion
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.reasoncodes import ReasonCode
 
 from streamod_adapters import Address, AddressError, Chunk, Inbox, Packet, Sink
-
-log = logging.getLogger(__name__)
+from streamod_adapters.losses import Tally
+from streamod_adapters.mqtt_client import Broker, Client
 
 GIVE_UP_S = 10.0
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
-_REPLY_S = 5.0
-_KEEPALIVE_S = 30
-_SESSION_EXPIRY_S = 300
-_RECEIVE_MAXIMUM = 8192  # messages in flight to us do not count against the broker's queue, 1,000 by default
-_UNREAD_MESSAGES = 2**16  # more than can be in flight at QoS 1, so only QoS 0 can overflow it
-_PUBLISH_WINDOW = 64
 _OUTBOX_BYTES = 16 * 2**20
+_CANCEL_AGAIN_S = 0.5
 
 
 async def receive(address: Address, inbox: Inbox, ready: Callable[[], object]) -> None:
-    topic = f"{_prefix(address)}/measurements/#"
+    topic, paused = f"{_prefix(address)}/measurements/#", asyncio.Queue[Client]()
 
-    async def listen(client: aiomqtt.Client) -> None:
+    def take(client: Client, message: MQTTMessage) -> None:
+        acknowledge, serial = (partial(client.acknowledge, message), message.mid) if message.qos else (None, None)
+        inbox.put_nowait(Chunk(message.topic, bytes(message.payload), False, address, acknowledge, serial, message.dup))
+        if inbox.is_full():
+            client.pause_reading()
+            paused.put_nowait(client)
+
+    async def resume() -> None:
+        while client := await paused.get():
+            await inbox.room()
+            client.resume_reading()
+
+    async def listen(client: Client) -> None:
         granted: Sequence[Any] = await client.subscribe(topic, qos=1)
         if granted[0].is_failure:
             raise AddressError(f"{address}: the broker refuses a subscription to {topic}")
         ready()
-        unread = client._queue  # `client.messages` takes several turns of the event loop over each message
-        try:
-            while True:
-                message = await anext(client.messages) if unread.empty() else unread.get_nowait()
-                await inbox.put(Chunk(message.topic.value, message.payload))
-                client._client.ack(message.mid, message.qos)
-        finally:
-            while not unread.empty():
-                message = unread.get_nowait()
-                inbox.put_nowait(Chunk(message.topic.value, message.payload))
+        await client.lost()
 
-    listener = asyncio.create_task(_stay_connected(address, listen, resume=True))
+    broker = Broker(address, take, inbox.session)
+    tasks = asyncio.create_task(broker.stay_connected(listen, inbox.room)), asyncio.create_task(resume())
     try:
-        await asyncio.shield(listener)
+        await asyncio.shield(tasks[0])
     finally:
-        await _stop(listener)
+        await _stop(*tasks)
+
+
+def publish(address: Address) -> AbstractAsyncContextManager[Sink]:
+    return _outbox(address, strict=False)
+
+
+def send(address: Address) -> AbstractAsyncContextManager[Sink]:
+    return _outbox(address, strict=True)
 
 
 @asynccontextmanager
-async def publish(address: Address) -> AsyncIterator[Sink]:
+async def _outbox(address: Address, *, strict: bool) -> AsyncIterator[Sink]:
+    """If `strict`, a message that the broker refuses is an error, and not only a warning."""
     outbox = _Outbox(address)
     try:
         yield outbox
         await outbox.drain()
     finally:
         await outbox.close()
-
-
-send = publish
+    if strict and outbox.refused.count:
+        raise PermissionError(f"{address}: the broker refused {outbox.refused.count} messages")
 
 
 class _Outbox:
-    """Holds each packet until the broker has acknowledged it, and sends it again after a lost connection."""
+    """Holds each packet until the broker has confirmed it, and sends it again after a lost connection."""
 
     payload_bytes: int | None = 2**16
 
     def __init__(self, address: Address) -> None:
-        self._address = address
-        self._prefix = _prefix(address)
-        self._packets: deque[Packet] = deque()
-        self._size_bytes = 0
-        self._filled = asyncio.Event()
+        self.refused = Tally()
+        self._address, self._prefix = address, _prefix(address)
+        self._unsent: deque[tuple[int, Packet]] = deque()  # each with the count of those written before it
+        self._unconfirmed: dict[int, tuple[int, Packet]] = {}  # by MQTT's number, in the order sent
+        self._written = self._size_bytes = 0
+        self._client: Client | None = None
         self._progressed = asyncio.Event()
-        self._courier = asyncio.create_task(_stay_connected(address, self._deliver, resume=False))
+        self._courier = asyncio.create_task(Broker(address).stay_connected(self._deliver))
         self._courier.add_done_callback(lambda _: self._progressed.set())
 
     async def write(self, packets: Sequence[Packet]) -> None:
-        self._packets += packets
+        self._unsent += enumerate(packets, self._written)
+        self._written += len(packets)
         self._size_bytes += sum(len(packet.data) for packet in packets)
-        self._filled.set()
+        self._post()
         while self._size_bytes > _OUTBOX_BYTES:
+            await self._progress()
+
+    async def settle(self) -> None:
+        written = self._written
+        while self._oldest() < written:
             await self._progress()
 
     async def drain(self) -> None:
         try:
-            while self._packets:
+            while self._oldest() < self._written:
                 async with asyncio.timeout(GIVE_UP_S):
                     await self._progress()
         except TimeoutError:
-            raise ConnectionError(f"{self._address}: the broker did not take {len(self._packets)} messages") from None
+            left = len(self._unsent) + len(self._unconfirmed)
+            raise ConnectionError(f"{self._address}: the broker did not take {left} messages") from None
 
     async def close(self) -> None:
         await _stop(self._courier)
+
+    def _oldest(self) -> int:
+        return next(iter(self._unconfirmed.values() or self._unsent), (self._written,))[0]
 
     async def _progress(self) -> None:
         if self._courier.done():
@@ -111,83 +120,28 @@ class _Outbox:
         self._progressed.clear()
         await self._progressed.wait()
 
-    async def _deliver(self, client: aiomqtt.Client) -> None:
-        # aiomqtt tells only a reader of messages that the connection is lost; a publisher would wait for ever.
-        tasks = asyncio.create_task(self._publish_all(client)), asyncio.ensure_future(anext(client.messages))
+    async def _deliver(self, client: Client) -> None:
+        self._client, client.on_confirmation = client, self._confirmed
         try:
-            await next(asyncio.as_completed(tasks))
+            self._post()
+            await client.lost()
         finally:
-            await _stop(*tasks)
+            self._client = client.on_confirmation = None
+            self._unsent.extendleft(reversed(self._unconfirmed.values()))
+            self._unconfirmed.clear()
 
-    async def _publish_all(self, client: aiomqtt.Client) -> NoReturn:
-        while True:
-            while not self._packets:
-                self._filled.clear()
-                await self._filled.wait()
-            sent = [
-                asyncio.ensure_future(client.publish(f"{self._prefix}/{topic}", data, 1, retain, timeout=math.inf))
-                for data, topic, retain in islice(self._packets, _PUBLISH_WINDOW)
-            ]
-            try:
-                for acknowledgement in sent:
-                    await acknowledgement
-                    self._size_bytes -= len(self._packets.popleft().data)
-                    self._progressed.set()
-            finally:
-                await _stop(*sent)
+    def _post(self) -> None:
+        while (client := self._client) and self._unsent and len(self._unconfirmed) < client.window:
+            _, (data, topic, retain) = item = self._unsent.popleft()
+            self._unconfirmed[client.post(f"{self._prefix}/{topic}", data, retain)] = item
 
-
-async def _stay_connected(
-    address: Address, use: Callable[[aiomqtt.Client], Awaitable[None]], *, resume: bool
-) -> NoReturn:
-    """Run `use` on one connection after another, each in MQTT 5 unless the broker will only have 3.1.1."""
-    identifier = f"streamod{secrets.token_hex(7)}"
-    failures = 0
-    while True:
-        for version in (ProtocolVersion.V5, ProtocolVersion.V311):
-            connected = False
-            try:
-                async with _client(address, identifier, version, resume) as client:
-                    if failures:
-                        log.warning("%s: connected", address)
-                    connected = True
-                    await use(client)
-            except MqttError as error:
-                cause = "connection lost" if connected else str(error)
-            if connected:
-                failures = 0
-                break
-        if not failures:
-            log.warning("%s: %s; trying again", address, cause)
-        failures += 1
-        await asyncio.sleep(min(_FIRST_RETRY_S * failures, _LONGEST_RETRY_S))
-
-
-def _client(address: Address, identifier: str, version: ProtocolVersion, resume: bool) -> aiomqtt.Client:
-    options: dict[str, Any] = {}
-    if resume and version == ProtocolVersion.V5:  # under 3.1.1 a kept session would never expire
-        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        properties.SessionExpiryInterval = _SESSION_EXPIRY_S
-        properties.ReceiveMaximum = _RECEIVE_MAXIMUM
-        options = {"clean_start": False, "properties": properties}
-    client = aiomqtt.Client(
-        address.host,
-        address.port or _PORTS[address.scheme],
-        username=address.username,
-        password=address.password,
-        identifier=identifier,
-        protocol=version,
-        timeout=_REPLY_S,
-        keepalive=_KEEPALIVE_S,
-        max_queued_incoming_messages=_UNREAD_MESSAGES,
-        tls_context=ssl.create_default_context() if address.scheme == "mqtts" else None,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        **options,
-    )
-    client.pending_calls_threshold = _PUBLISH_WINDOW
-    # Holding back acknowledgements is the only way to slow a broker, and aiomqtt leaves that to paho.
-    client._client.manual_ack_set(True)
-    return client
+    def _confirmed(self, number: int, reason: ReasonCode) -> None:
+        _, packet = self._unconfirmed.pop(number)
+        if reason.is_failure:
+            self.refused.add(f"{self._address}: the broker refuses {self._prefix}/{packet.topic}: {reason}")
+        self._size_bytes -= len(packet.data)
+        self._progressed.set()
+        self._post()
 
 
 def _prefix(address: Address) -> str:
@@ -200,5 +154,5 @@ def _prefix(address: Address) -> str:
 async def _stop(*tasks: asyncio.Future[Any]) -> None:
     # Before Python 3.12, aiomqtt's waits can swallow a cancellation, so it is repeated until it takes.
     while running := [task for task in tasks if task.cancel()]:
-        await asyncio.wait(running, timeout=_LONGEST_RETRY_S)
+        await asyncio.wait(running, timeout=_CANCEL_AGAIN_S)
     await asyncio.gather(*tasks, return_exceptions=True)

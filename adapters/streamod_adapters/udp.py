@@ -3,36 +3,66 @@
 import asyncio
 import logging
 import socket
+import struct
+import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from typing import Any
 
-from streamod_adapters import Address, Chunk, Inbox, Packet, Sink
+from streamod_adapters import Address, Chunk, Inbox, Packet, Sink, losses
 from streamod_adapters.address import cause_of, url_of
+from streamod_adapters.security import check_unguarded
 
 log = logging.getLogger(__name__)
 
 _LARGEST_DATAGRAM_BYTES = 65_535
 _UNFRAGMENTED_BYTES = 1400
 _RECEIVE_BUFFER_BYTES = 4 * 2**20  # the system may grant less
-_READS_PER_TURN = 256
+_READS_PER_TURN, _READS_AT_THE_END = 256, 2**15
+_SO_MEMINFO, _MEMINFO = 55, struct.Struct("32xI")  # SK_MEMINFO_DROPS is the ninth of its counters
 _SEND_INTERVAL_S = 0.001
 
 
 async def receive(address: Address, inbox: Inbox, ready: Callable[[], object]) -> None:
     loop = asyncio.get_running_loop()
     listener, endpoint = await _open(address)
+    counted = 0
+
+    def read(most: int = _READS_PER_TURN) -> None:
+        nonlocal counted
+        dropped = 0
+        with suppress(BlockingIOError, ConnectionError):
+            for _ in range(most):
+                data, (host, port, *_) = listener.recvfrom(_LARGEST_DATAGRAM_BYTES)
+                if inbox.is_full():
+                    dropped += 1
+                else:
+                    inbox.put_nowait(Chunk(url_of("udp", host, port), data, address=address))
+        before, counted = counted, _dropped_by_system(listener)
+        if dropped := dropped + (counted - before) % 2**32:
+            losses.dropped_datagrams.add(f"{address}: datagrams come too fast, and some are dropped", dropped)
+
     with listener:
+        check_unguarded(address, "UDP has no authentication, so give --insecure if that is meant")
         with suppress(OSError):
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
         with address.opening():
             listener.bind(endpoint)
-        ready()
-        while True:
-            for _ in range(_READS_PER_TURN):
-                data, (host, port, *_) = await loop.sock_recvfrom(listener, _LARGEST_DATAGRAM_BYTES)
-                await inbox.put(Chunk(url_of("udp", host, port), data))
-            await asyncio.sleep(0)  # neither await above yields during a flood
+        loop.add_reader(listener, read)
+        try:
+            ready()
+            await asyncio.Future()
+        finally:
+            loop.remove_reader(listener)
+            read(_READS_AT_THE_END)
+
+
+def _dropped_by_system(listener: socket.socket) -> int:
+    """The datagrams that found the socket's buffer full. Only Linux tells."""
+    if sys.platform == "linux":
+        with suppress(OSError, struct.error):
+            return int(_MEMINFO.unpack(listener.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[0])
+    return 0
 
 
 def publish(address: Address) -> AbstractAsyncContextManager[Sink]:
@@ -72,6 +102,9 @@ class _Datagrams:
                 self._failing = True
             if self._interval_s:
                 await asyncio.sleep(self._interval_s)
+
+    async def settle(self) -> None:
+        """Nothing confirms a datagram."""
 
 
 async def _open(address: Address) -> tuple[socket.socket, Any]:

@@ -20,6 +20,7 @@ from streamod.engine.world import World
 from streamod.formats.wire import JSON
 from streamod.service.dashboard import Dashboard
 from streamod.service.http import http_server
+from streamod.service.interpreter import tune_interpreter
 from streamod.service.monitor import Monitor
 from streamod.service.pacing import paced
 from streamod.service.runtime import Service
@@ -34,6 +35,7 @@ _ANY_LOCAL_PORT = ":0"
 
 def run_demo(duration_s: float | None, address: str | None = None, may_browse: bool = True) -> None:
     warm_up()
+    tune_interpreter()
     with suppress(KeyboardInterrupt):
         asyncio.run(_run(duration_s, address, may_browse))
 

@@ -22,19 +22,25 @@ def say(text: str) -> None:
 
 
 def fail(cause: object, status: int) -> NoReturn:
-    say(f"error: {cause}")
+    if any(not isinstance(handler, _StderrHandler) for handler in logging.getLogger().handlers):
+        logging.getLogger(__name__).error("%s", cause)  # in the format that was asked for
+    else:
+        say(f"error: {cause}")
     raise SystemExit(status)
 
 
 @contextmanager
-def running() -> Iterator[None]:
+def running(*, json_logs: bool = False) -> Iterator[None]:
     from streamod.engine.config import ConfigError
     from streamod.formats.recording import RecordingError
     from streamod_adapters import AddressError
 
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StderrHandler()])
     gc.set_threshold(50_000)  # a batch allocates thousands of short-lived lists, and none is in a cycle
-    sys.setswitchinterval(0.0005)  # the event loop waits this long for the engine's thread after every system call
+    if json_logs:
+        from streamod.service.logs import use_json_logs
+
+        use_json_logs()
     try:
         yield
     except (AddressError, ConfigError, RecordingError) as error:

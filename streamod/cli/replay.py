@@ -13,6 +13,7 @@ from streamod.formats.hints import Hints
 from streamod.formats.recording import Recording
 from streamod.formats.run_file import write_run
 from streamod.service.replay import replay
+from streamod.service.state import journalled
 from streamod.service.summary import Summary
 
 
@@ -29,7 +30,7 @@ def run_replay(
     config = load_config(config_file)
     engine, summary = Engine(config, ephemeris_step_s=step_s), Summary()
     hints = Hints(config=config, object=object_name, observer=observer)
-    with Recording(files, hints.clock, hints) as recording:
+    with Recording(files, hints.clock, hints, journalled) as recording:
         make_folder(folder)
         write_run(folder, "replay", config)
         with progress_bar("replaying", recording) as show_progress:

@@ -12,6 +12,7 @@ from streamod.formats.hints import Hints
 from streamod.formats.recording import Recording
 from streamod.formats.records import Batch
 from streamod.service.send import send
+from streamod.service.state import journalled
 from streamod.service.summary import Summary
 
 
@@ -25,7 +26,10 @@ def run_send(
 ) -> None:
     hints = Hints(config=load_config(config_file) if config_file else Config(), object=object_name, observer=observer)
     summary, records = Summary(), 0
-    with Recording(files, hints.clock, hints) as recording, progress_bar("sending", recording) as show_progress:
+    with (
+        Recording(files, hints.clock, hints, journalled) as recording,
+        progress_bar("sending", recording) as show_progress,
+    ):
 
         def observe(batch: Batch) -> None:
             nonlocal records

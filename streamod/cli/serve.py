@@ -1,15 +1,33 @@
 """`streamod serve`."""
 
 import asyncio
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from streamod.cli.process import say
 from streamod.formats.config_file import load_config
-from streamod.service.serve import serve
+from streamod.service.serve import Settings, serve
 from streamod_adapters import Address
 
+log = logging.getLogger(__name__)
+log.setLevel(logging.INFO)  # the ready line is shown in every log format
 
-def run_serve(config_file: Path, inputs: list[str], outputs: list[str]) -> None:
-    config = load_config(config_file)
-    sources, targets = (", ".join(str(Address.parse(url)) for url in urls) for urls in (inputs, outputs))
-    asyncio.run(serve(config, inputs, outputs, ready=lambda: say(f"ready: from {sources} to {targets}")))
+
+def addresses(
+    urls: Sequence[str], insecure: bool, object_name: str | None = None, observer: str | None = None
+) -> list[Address]:
+    """An address's own `?object=` and `?observer=` come before the command's."""
+    return [
+        replace(each, insecure=insecure, object=each.object or object_name, observer=each.observer or observer)
+        for each in map(Address.parse, urls)
+    ]
+
+
+def run_serve(config_file: Path, settings: Settings) -> None:
+    def ready(page_url: str | None) -> None:
+        sources, targets = (", ".join(map(str, each)) for each in (settings.inputs, settings.outputs))
+        page = f"; page at {page_url}" if page_url else ""
+        log.info("ready: from %s to %s%s", sources, targets, page, extra={"event": "ready"})
+
+    asyncio.run(serve(load_config(config_file), settings, ready))

@@ -15,6 +15,10 @@ class Groups:
                 members |= {member for member, leader in self._leaders.items() if leader in leaders}
                 self._leaders |= dict.fromkeys(members, min(members))
 
+    def __contains__(self, name: str) -> bool:
+        """Whether the config puts an object in a group."""
+        return name in self._leaders
+
     def of(self, name: str) -> str:
         """The name of an object's group: that of its first member in sorted order."""
         return self._leaders.get(name, name)

@@ -8,15 +8,17 @@ from collections.abc import Iterator
 
 import msgspec
 
+from streamod.engine.messages import Refusal
 from streamod.formats.hints import NO_HINTS, Hints
 from streamod.formats.messagepack import MAP_OR_ARRAY, MessagePackReader
 from streamod.formats.records import MAX_RECORD_BYTES, TOO_LONG, Batch, Input, Medium, Reader
 from streamod.formats.text import TextReader
-from streamod.formats.wire import JSON, MSGPACK, UNREADABLE, as_hex
+from streamod.formats.wire import JSON, MOST_REFUSALS, MSGPACK, TOO_MANY_REFUSALS, UNREADABLE, as_hex
 
 _GZIP_FIRST_BYTE = 0x1F
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
-_INFLATED_BYTES = 2**19
+_PIECE_BYTES = 2**16
+_STREAM_RATIO = 200  # of inflation, on a live stream; measurements reach a tenth of it
 _JSON_START = re.compile(rb"\s*[{\[](?!\0)")  # a NUL would show UTF-16
 
 
@@ -55,12 +57,22 @@ def decode_payload(payload: bytes, origin: str, hints: Hints = NO_HINTS) -> Iter
     elif not payload.strip():
         batch.refuse("payload is empty", origin, payload)
     elif _is_stream(payload):
-        decoder = StreamDecoder(origin, hints, "payload")
-        yield from decoder.feed(payload)
-        yield from decoder.close()
+        refused = 0
+        for piece in _in_pieces(payload, StreamDecoder(origin, hints, "payload")):
+            if refused > MOST_REFUSALS:
+                batch.refuse(TOO_MANY_REFUSALS, origin, b"")
+                break
+            refused += sum(type(record) is Refusal for record in piece.records)
+            yield piece
     else:
         (MSGPACK if payload[0] in MAP_OR_ARRAY else JSON).decode(payload, origin, batch)
     yield batch
+
+
+def _in_pieces(payload: bytes, decoder: StreamDecoder) -> Iterator[Batch]:
+    for start in range(0, len(payload), _PIECE_BYTES):
+        yield from decoder.feed(payload[start : start + _PIECE_BYTES])
+    yield from filter(None, decoder.close())
 
 
 def _is_stream(payload: bytes) -> bool:
@@ -84,18 +96,21 @@ class _GzipReader:
     def __init__(self, given: Input) -> None:
         self._origin = given.origin
         self._content = StreamDecoder(given.origin, given.hints, given.medium, inflated=True)
-        self._room_bytes = MAX_RECORD_BYTES if given.medium == "payload" else math.inf
+        self._room_bytes = math.inf if given.medium == "file" else MAX_RECORD_BYTES
+        self._ratio = _STREAM_RATIO if given.medium == "stream" else 0
         self._member = zlib.decompressobj(_GZIP_WINDOW)
         self._damaged = False
 
     def feed(self, data: bytes) -> Iterator[Batch]:
+        if self._ratio:
+            self._room_bytes = min(self._room_bytes, MAX_RECORD_BYTES) + self._ratio * len(data)
         while not self._damaged:
             if self._member.eof:
                 if not (data := data.lstrip(b"\0")):  # the format allows padding between members
                     return
                 self._member = zlib.decompressobj(_GZIP_WINDOW)
             try:
-                inflated = self._member.decompress(data, _INFLATED_BYTES)
+                inflated = self._member.decompress(data, _PIECE_BYTES)
             except zlib.error as error:
                 self._damaged = True
                 yield self._refusal(f"gzip data is damaged, and the rest cannot be read: {error}", data)

@@ -2,7 +2,7 @@
 
 import heapq
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from io import BufferedReader
 from operator import itemgetter
@@ -30,14 +30,25 @@ class RecordingError(ValueError):
 class Recording:
     """One or more open files; `-` is standard input. Read it once, by `batches` or by `timed`."""
 
-    def __init__(self, paths: Sequence[Path], clock: Clock, hints: Hints = NO_HINTS) -> None:
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        clock: Clock,
+        hints: Hints = NO_HINTS,
+        read_folder: Callable[[Path], Iterator[Batch]] | None = None,
+    ) -> None:
+        """With `read_folder`, a folder can stand for a file."""
         self._clock, self._hints = clock, hints
         self.read_bytes = 0
+        self._files: list[tuple[str, Iterator[Batch]]] = []
         with ExitStack() as opened:
             try:
-                self._files = [
-                    ("stdin" if path == _STDIN else str(path), opened.enter_context(_open(path))) for path in paths
-                ]
+                for path in paths:
+                    name = "stdin" if path == _STDIN else str(path)
+                    if read_folder and path != _STDIN and path.is_dir():
+                        self._files.append((name, read_folder(path)))
+                    else:
+                        self._files.append((name, self._decode(name, opened.enter_context(_open(path)))))
             except OSError as error:
                 raise RecordingError(f"{error.filename}: {error.strerror}") from None
             self._opened = opened.pop_all()
@@ -66,9 +77,9 @@ class Recording:
     def timed(self) -> Iterator[TimedRecord]:
         return heapq.merge(*(with_times(self._read(*file), self._clock) for file in self._files), key=itemgetter(0))
 
-    def _read(self, name: str, file: BufferedReader) -> Iterator[Batch]:
+    def _read(self, name: str, batches: Iterator[Batch]) -> Iterator[Batch]:
         usable, cause = False, ""
-        for batch in self._decode(name, file):
+        for batch in batches:
             usable = usable or any(isinstance(record, Measurement) for record in batch.records)
             if not cause and batch and isinstance(first := batch.records[0], Refusal):
                 cause = f" ({first.source}: {first.reason})"

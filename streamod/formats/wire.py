@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from types import ModuleType
+from typing import Annotated
 
 import msgspec
 
@@ -10,6 +11,10 @@ from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Message, 
 from streamod.formats.records import Batch
 
 UNREADABLE = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
+MOST_REFUSALS = 1000  # in one payload, whose rest is then refused as a whole
+TOO_MANY_REFUSALS = f"over {MOST_REFUSALS:,} records of this payload are bad, and the rest is not read"
+_LEGIBLE_BYTES = 2**16
+_MOST_ELEMENTS = 2**19  # more than there is room for, if they are measurements
 
 
 class Encoding(ABC):
@@ -17,7 +22,7 @@ class Encoding(ABC):
         self._encoder = codec.Encoder()
         self._measurement = codec.Decoder(Measurement)
         self._payload = codec.Decoder(Measurement | list[Measurement])
-        self._elements = codec.Decoder(list[msgspec.Raw])
+        self._elements = codec.Decoder(Annotated[list[msgspec.Raw], msgspec.Meta(max_length=_MOST_ELEMENTS)])
 
     def encode(self, item: Message | Sequence[Measurement]) -> bytes:
         """One payload."""
@@ -67,11 +72,16 @@ class Encoding(ABC):
         except UNREADABLE:
             batch.refuse(_reason(error), source, self._legible(payload))
             return
+        refused = 0
         for k, element in enumerate(elements):
             try:
                 batch.add(self._measurement.decode(element), f"{source}[{k}]")
             except UNREADABLE as fault:
-                batch.refuse(_reason(fault), f"{source}[{k}]", self._legible(bytes(element)))
+                refused += 1
+                reason = _reason(fault) if refused <= MOST_REFUSALS else TOO_MANY_REFUSALS
+                batch.refuse(reason, f"{source}[{k}]", self._legible(bytes(element)))
+                if refused > MOST_REFUSALS:
+                    return
 
     @abstractmethod
     def _legible(self, payload: bytes) -> bytes:
@@ -93,7 +103,7 @@ class _MessagePack(Encoding):
 
     def _legible(self, payload: bytes) -> bytes:
         try:
-            return msgspec.json.encode(msgspec.msgpack.decode(payload))
+            return msgspec.json.encode(msgspec.msgpack.decode(payload[:_LEGIBLE_BYTES]))
         except (*UNREADABLE, TypeError, ValueError, OverflowError):
             return as_hex(payload)
 
@@ -122,7 +132,7 @@ def pack_batch(batch: Batch) -> bytes:
 
 def unpack_batch(packed: bytes) -> Batch:
     records, sources = _PACKED_BATCH.decode(packed)
-    return Batch([record[0] if type(record) is tuple else record for record in records], sources)
+    return Batch([record[0] if isinstance(record, tuple) else record for record in records], sources)
 
 
 def as_hex(data: bytes | bytearray) -> bytes:

@@ -10,11 +10,20 @@ from streamod.engine.messages import Estimate, Maneuver, Message, Parameters, Re
 
 log = logging.getLogger(__name__)
 
-Quantity = Literal["udp_dropped_total", "clients_cut_off_total", "backlog_bytes", "journal_bytes"]
+Quantity = Literal[
+    "udp_dropped_total",
+    "clients_cut_off_total",
+    "clients_refused_total",
+    "backlog_bytes",
+    "backlog_records",
+    "journal_bytes",
+]
 QUANTITIES: dict[Quantity, str] = {
     "udp_dropped_total": "UDP datagrams dropped before the service could take them.",
     "clients_cut_off_total": "Clients disconnected for falling too far behind.",
-    "backlog_bytes": "Input that is waiting for the engine.",
+    "clients_refused_total": "TCP clients turned away for want of the token, or of room.",
+    "backlog_bytes": "Input that is waiting to be decoded and journalled.",
+    "backlog_records": "Records that have been taken, and whose messages are not yet published.",
     "journal_bytes": "The size of the state folder's journal.",
 }
 

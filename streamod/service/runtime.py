@@ -1,49 +1,99 @@
-"""The live service: inputs fill one inbox, and a single loop decodes it, runs the engine and publishes."""
+"""The live service: records from one inbox are journalled and dealt out to lanes, whose messages are published."""
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import ExitStack
 from functools import partial
+from typing import NoReturn
 
-from streamod.earth.time import clock
+from streamod.engine.checkpoint import CheckpointError
 from streamod.engine.config import Config
-from streamod.engine.engine import Engine
-from streamod.engine.messages import Message
-from streamod.formats.decoding import StreamDecoder, decode_payload
+from streamod.engine.engine import checked_world
+from streamod.engine.messages import Estimate
 from streamod.formats.records import Batch, coalesce
 from streamod.service.coasting import Coasting
-from streamod.service.transports import Input, Output
-from streamod_adapters import Chunk, Inbox
+from streamod.service.intake import Intake
+from streamod.service.jobs import Coast, Finish
+from streamod.service.keeper import Keeper
+from streamod.service.state import Entry, Latest, StateError, steps_in
+from streamod.service.store import Store
+from streamod.service.switchboard import Switchboard
+from streamod.service.transports import Input, Output, settle
+from streamod_adapters import Inbox
 
-PAUSE_S = 0.2
+# A byte stream loses nothing by waiting. Brokers and datagram sockets drop what is not read, so they get more room.
+STREAM_BACKLOG_RECORDS, PAYLOAD_BACKLOG_RECORDS = 32_768, 262_144
+GIVE_UP_S = 15.0  # on an output, once asked to stop
+_TICK_S = 0.05
+_COMMIT_RECORDS = 16_384
+_DECODING_S = 0.01  # without giving the event loop a turn
 
 
 class Service:
-    """One run of the service, until `stop` or the end of its last input."""
+    """One run of the service, until `stop` or the end of its last input. With a `store` it goes on from the last."""
 
-    def __init__(self, config: Config) -> None:
-        self._engine = Engine(config)
-        self._coasting = Coasting(self._engine, clock(config.earth.leap_seconds_file), config.engine.coasting_s)
-        # The engine has a thread to itself, so that a long refit holds up no keep-alive or acknowledgement.
-        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="engine")
-        self._inbox = Inbox()
-        self._streams: dict[str, StreamDecoder] = {}
+    def __init__(self, config: Config, *, store: Store | None = None, workers: int = 1) -> None:
+        self._world, self._store, self._workers = checked_world(config), store, workers
+        self.inbox = Inbox(store.facts.session if store else None)
+        self.board = Switchboard(self._world)
+        self._coasting = Coasting(self._world.clock, config.engine.coasting_s)
+        self._keeper: Keeper | None = None
+        self._position = store.position if store else 0
+        self._ordering = asyncio.Lock()  # lanes must get entries in the journal's order
         self._stopping = asyncio.Event()
+        self._waits_s: list[float] = []  # when each wait for an output began
 
     def stop(self) -> None:
         """Take no more input. What has been taken is still worked through and published."""
         self._stopping.set()
 
+    @property
+    def stopping(self) -> bool:
+        return self._stopping.is_set()
+
     async def run(self, inputs: Sequence[Input], outputs: Sequence[Output], ready: Callable[[], object]) -> None:
         """Calls `ready` once every input is taking data. The failure of an input or output ends the run."""
-        with self._thread:
+        with ExitStack() as stack:
+            if self._store:
+                self._keeper = Keeper(self._store, self._world, self.board, lambda: self._awaiting(settle(outputs)))
+                stack.callback(self._keeper.close)
             try:
-                async with asyncio.TaskGroup() as group:
-                    group.create_task(self._receive(inputs, ready))
-                    group.create_task(self._work(outputs))
+                async with (
+                    self.board.working(self._workers, checkpoints=bool(self._store)),
+                    asyncio.TaskGroup() as group,
+                ):
+                    helpers = [group.create_task(self._publish(outputs)), group.create_task(self._mind_outputs())]
+                    await self._work(inputs, ready)
+                    for helper in helpers:
+                        helper.cancel()
             except ExceptionGroup as failures:
-                raise failures.exceptions[0] from failures.exceptions[0].__cause__
+                first: BaseException = failures
+                while isinstance(first, BaseExceptionGroup):
+                    first = first.exceptions[0]
+                if self._store and isinstance(first, CheckpointError):
+                    raise StateError(f"{self._store.folder}: a checkpoint cannot be read: {first}") from None
+                raise first from first.__cause__
+
+    async def _work(self, inputs: Sequence[Input], ready: Callable[[], object]) -> None:
+        board, keeper = self.board, self._keeper
+        if keeper and self._store:
+            self._hear(self._store.latest())
+            await keeper.recover()
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._receive(inputs, ready))
+            group.create_task(self._follow_clock())
+            if keeper:
+                group.create_task(keeper.keep(self.inbox.is_exhausted_within))
+            await self._take_in()
+        if keeper:
+            await board.busy_groups_within(0)
+            await self._flush(float("inf"))
+            await keeper.save_all()
+        board.submit([Finish(group) for group in board.groups])
+        await board.busy_groups_within(0)
+        if keeper:
+            await keeper.sign_off()
 
     async def _receive(self, inputs: Sequence[Input], ready: Callable[[], object]) -> None:
         unready = set(range(len(inputs)))
@@ -53,7 +103,7 @@ class Service:
                 ready()
             unready.discard(index)
 
-        running = {asyncio.create_task(receive(self._inbox, partial(opened, k))) for k, receive in enumerate(inputs)}
+        running = {asyncio.create_task(receive(self.inbox, partial(opened, k))) for k, receive in enumerate(inputs)}
         stopped = asyncio.create_task(self._stopping.wait())
         try:
             while running and not stopped.done():
@@ -64,34 +114,82 @@ class Service:
             for task in (stopped, *running):
                 task.cancel()
             await asyncio.wait({stopped, *running})
-        self._inbox.close()
+        self.inbox.close()
 
-    async def _work(self, outputs: Sequence[Output]) -> None:
-        async def publish(step: Callable[[], Sequence[Message]]) -> None:
-            if messages := await asyncio.get_running_loop().run_in_executor(self._thread, step):
+    async def _take_in(self) -> None:
+        """Whatever has arrived while one commit was being made shares the next."""
+        intake = Intake(self._world.config, self._store.receipts() if self._store else ())
+        while chunks := await self.inbox.take():
+            room = STREAM_BACKLOG_RECORDS if all(chunk.stream for chunk in chunks) else PAYLOAD_BACKLOG_RECORDS
+            held, pause_s = Batch(), time.monotonic() + _DECODING_S
+            for batch in intake.decode(chunks):
+                if len(held) >= _COMMIT_RECORDS:  # a small gzip can hold any number
+                    await self._enter(coalesce([held]), intake.take_receipts())
+                    await self.board.backlog_within(room)
+                    held = Batch()
+                held.extend(batch)
+                if time.monotonic() > pause_s:
+                    await asyncio.sleep(0)
+                    pause_s = time.monotonic() + _DECODING_S
+            await self._enter(coalesce([held]), intake.take_receipts())
+            for chunk in chunks:
+                if chunk.acknowledge:
+                    chunk.acknowledge()
+            await self.board.backlog_within(room)
+
+    async def _enter(self, contents: Iterable[Batch | list[str]], receipts: Sequence[bytes] = ()) -> None:
+        async with self._ordering:
+            entries = []
+            for content in contents:
+                self._position += steps_in(content)
+                entries.append(Entry(self._position, content))
+            if self._keeper and (entries or receipts):
+                await self._keeper.journal(entries, receipts)
+            for entry in entries:
+                self.board.deal(entry)
+
+    async def _follow_clock(self) -> None:
+        """Do what the wall clock calls for: flushes at a pause, and coasting estimates."""
+        board = self.board
+        while not await self.inbox.is_exhausted_within(_TICK_S):
+            await self._flush(time.monotonic())
+            due = [(board.router.groups.get(name), name, now) for name, now in self._coasting.take_due(time.time())]
+            board.submit([Coast(group, name, now) for group, name, now in due if group and not board.is_busy(group)])
+
+    async def _flush(self, now_s: float) -> None:
+        if groups := self.board.pauses.take_due(now_s):
+            await self._enter([groups])
+
+    async def _publish(self, outputs: Sequence[Output]) -> NoReturn:
+        while True:
+            turns = await self.board.next_turns()
+            if messages := [message for turn in turns for message in turn.messages]:
                 for output in outputs:
-                    await output(messages)
+                    await self._awaiting(output(messages))
+            self.board.published(turns)
+            for turn in turns:
+                self._hear(turn.latest)
+            if self.board.backlog_records:
+                await asyncio.sleep(0)  # no output need have waited, and the inputs want their turn
 
-        unflushed = False
-        while not self._inbox.exhausted:
-            if chunks := await self._inbox.take(PAUSE_S):
-                for batch in coalesce(self._decode(chunks)):
-                    await publish(partial(self._engine.feed, batch.records, batch.sources))
-                unflushed = True
-            elif unflushed and not self._inbox.exhausted:
-                await publish(self._engine.flush)
-                unflushed = False
-            if self._coasting.is_due(now_s := time.time()):
-                await publish(partial(self._coasting.estimates, now_s))
-        await publish(self._engine.finish)
+    def _hear(self, latest: Iterable[Latest]) -> None:
+        for message in latest:
+            if isinstance(message, Estimate):
+                self._coasting.heard(message.object, message.time)
 
-    def _decode(self, chunks: list[Chunk]) -> Iterator[Batch]:
-        for origin, data, stream in chunks:
-            if not stream:
-                yield from decode_payload(data, origin)
-            elif data:
-                if origin not in self._streams:
-                    self._streams[origin] = StreamDecoder(origin)
-                yield from self._streams[origin].feed(data)
-            elif origin in self._streams:
-                yield from self._streams.pop(origin).close()
+    async def _awaiting(self, output: Awaitable[None]) -> None:
+        self._waits_s.append(began_s := time.monotonic())
+        try:
+            await output
+        finally:
+            self._waits_s.remove(began_s)
+
+    async def _mind_outputs(self) -> NoReturn:
+        """A stalled output slows the service for as long as it likes, but may not keep it from stopping."""
+        await self._stopping.wait()
+        while True:
+            waits_s = set(self._waits_s)
+            await asyncio.sleep(GIVE_UP_S)
+            if waits_s & set(self._waits_s):
+                fate = "they will be published at the next start" if self._store else "they are lost"
+                raise TimeoutError(f"an output has not taken its messages in {GIVE_UP_S:g} s; {fate}")

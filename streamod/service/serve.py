@@ -1,47 +1,100 @@
-"""The service as a process: URLs for inputs and outputs, and signals to end it."""
+"""The service as a process: URLs for inputs and outputs, a state folder, an HTTP port, and signals to end it."""
 
 import asyncio
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 
 from streamod.engine.config import Config
+from streamod.engine.engine import checked_world
+from streamod.engine.messages import Message
 from streamod.engine.warmup import warm_up
+from streamod.service.interpreter import tune_interpreter
+from streamod.service.monitor import Monitor
 from streamod.service.runtime import Service
+from streamod.service.store import DEFAULT_RETAIN_BYTES, Store
 from streamod.service.transports import input_at, output_at
-from streamod_adapters import Address, AddressError
+from streamod_adapters import Address, AddressError, losses
 
 _STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
-async def serve(config: Config, inputs: Sequence[str], outputs: Sequence[str], ready: Callable[[], object]) -> None:
-    _check_distinct(inputs, outputs)
-    receivers = [input_at(url) for url in inputs]
-    service = Service(config)
-    with stopped_by_signals(service):
-        async with AsyncExitStack() as stack:
-            publishers = [await stack.enter_async_context(output_at(url)) for url in outputs]
-            await asyncio.to_thread(warm_up)
-            await service.run(receivers, publishers, ready)
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    inputs: Sequence[Address]
+    outputs: Sequence[Address]
+    state: Path | None = None
+    retain_bytes: int = DEFAULT_RETAIN_BYTES
+    workers: int = 1
+    http: str | None = None
+    insecure: bool = False
 
 
-def _check_distinct(inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    sources = [str(Address.parse(url)) for url in inputs]
+async def serve(config: Config, settings: Settings, ready: Callable[[str | None], object]) -> None:
+    """`ready` is given the URL of the HTTP server, if there is one."""
+    _check_distinct(settings.inputs, settings.outputs)
+    receivers, world, monitor = [input_at(address) for address in settings.inputs], checked_world(config), Monitor()
+    observers: list[Callable[[Sequence[Message]], None]] = [monitor.observe]
+    page_url = None
+    async with AsyncExitStack() as stack:
+        store = stack.enter_context(Store(settings.state, settings.retain_bytes)) if settings.state else None
+        service = Service(config, store=store, workers=settings.workers)
+        stack.enter_context(stopped_by_signals(service, lambda: setattr(monitor, "ready", False)))
+        _watch(monitor, service, store)
+        if settings.http:
+            from streamod.service.dashboard import Dashboard  # aiohttp is slow to import
+            from streamod.service.http import http_server
+
+            observers.append((page := Dashboard(world)).observe)
+            server = http_server(settings.http, monitor, page, world, insecure=settings.insecure)
+            page_url = await stack.enter_async_context(server)
+
+        async def observe(messages: Sequence[Message]) -> None:
+            for observer in observers:
+                observer(messages)
+
+        def opened() -> None:
+            monitor.ready = not service.stopping
+            ready(page_url)
+
+        publishers = [await stack.enter_async_context(output_at(address)) for address in settings.outputs]
+        await observe(store.latest() if store else [])
+        monitor.messages.clear()  # those were published by an earlier run
+        await asyncio.to_thread(warm_up)
+        tune_interpreter()
+        await service.run(receivers, [*publishers, observe], opened)
+
+
+def _watch(monitor: Monitor, service: Service, store: Store | None) -> None:
+    monitor.watch("backlog_bytes", lambda: service.inbox.size_bytes)
+    monitor.watch("backlog_records", lambda: service.board.backlog_records)
+    monitor.watch("udp_dropped_total", lambda: losses.dropped_datagrams.count)
+    monitor.watch("clients_cut_off_total", lambda: losses.clients_cut_off.count)
+    monitor.watch("clients_refused_total", lambda: losses.clients_refused.count)
+    if store:
+        monitor.watch("journal_bytes", lambda: store.journal_bytes)
+
+
+def _check_distinct(inputs: Sequence[Address], outputs: Sequence[Address]) -> None:
+    sources = list(map(str, inputs))
     for source in sources:
         if sources.count(source) > 1:
             raise AddressError(f"{source} is given twice as an input")
-    for target in map(Address.parse, outputs):
+    for target in outputs:
         if target.scheme in ("file", "udp") and target.path != "-" and str(target) in sources:
             raise AddressError(f"{target} is both an input and an output, so the service would read its own messages")
 
 
 @contextmanager
-def stopped_by_signals(service: Service) -> Iterator[None]:
+def stopped_by_signals(service: Service, stopping: Callable[[], object] = lambda: None) -> Iterator[None]:
     """The first SIGINT or SIGTERM drains the service; a second ends the process at once."""
     loop = asyncio.get_running_loop()
 
     def stop(*_: object) -> None:
         loop.call_soon_threadsafe(service.stop)
+        stopping()
         for number in _STOP_SIGNALS:
             signal.signal(number, signal.SIG_DFL)
 

@@ -1,4 +1,4 @@
-"""A state folder as others may read it, whether or not a service is running on it. docs/durability.md has the format."""
+"""A state folder as others may read it, with or without a service running on it. docs/durability.md has the format."""
 
 import sqlite3
 import zlib
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from streamod.engine.messages import Estimate
+from streamod.engine.messages import Estimate, Parameters
 from streamod.formats.recording import RecordingError
 from streamod.formats.records import Batch, coalesce
 from streamod.formats.wire import unpack_batch
@@ -17,6 +17,8 @@ from streamod.formats.wire import unpack_batch
 DATABASE = "state.sqlite"
 FORMAT_VERSION = 1
 RECORDS, FLUSH = "records", "flush"
+
+Latest = Estimate | Parameters  # the kinds of message of which each object's newest is kept
 
 _ROWS_AT_ONCE = 64
 
@@ -47,7 +49,12 @@ def is_state_folder(path: Path) -> bool:
 def latest_estimates(path: Path) -> dict[str, Estimate]:
     """Each object's newest estimate from a measurement. With a service running, it may be a second behind."""
     with _reading(path) as database:
-        return read_estimates(database)
+        return {message.object: message for message in read_latest(database) if isinstance(message, Estimate)}
+
+
+def latest_parameters(path: Path) -> dict[str, Parameters]:
+    with _reading(path) as database:
+        return {message.object: message for message in read_latest(database) if isinstance(message, Parameters)}
 
 
 def journalled(path: Path) -> Iterator[Batch]:
@@ -56,9 +63,9 @@ def journalled(path: Path) -> Iterator[Batch]:
         yield from coalesce(e.content for e in read_entries(path, database, None) if isinstance(e.content, Batch))
 
 
-def read_estimates(database: sqlite3.Connection) -> dict[str, Estimate]:
-    rows = database.execute("SELECT object, message FROM estimates ORDER BY object").fetchall()
-    return {name: msgspec.json.decode(message, type=Estimate) for name, message in rows}
+def read_latest(database: sqlite3.Connection) -> list[Latest]:
+    rows = database.execute("SELECT message FROM latest ORDER BY object, kind").fetchall()
+    return [msgspec.json.decode(message, type=Latest) for (message,) in rows]
 
 
 def read_entries(path: Path, database: sqlite3.Connection, after: int | None) -> Iterator[Entry]:

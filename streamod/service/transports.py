@@ -7,7 +7,7 @@ from functools import partial
 from streamod.engine.messages import Estimate, Measurement, Message
 from streamod.formats.names import escape
 from streamod.formats.wire import ENCODINGS, Encoding
-from streamod_adapters import Address, AddressError, Inbox, Packet, adapter_for
+from streamod_adapters import Address, AddressError, Inbox, Packet, Sink, adapter_for
 
 Input = Callable[[Inbox, Callable[[], object]], Coroutine[None, None, None]]  # `Adapter.receive`, given its address
 Output = Callable[[Sequence[Message]], Awaitable[None]]
@@ -16,24 +16,36 @@ Output = Callable[[Sequence[Message]], Awaitable[None]]
 _RECORDING_TOPIC = "measurements/recording"
 
 
-def input_at(url: str) -> Input:
-    address = Address.parse(url)
+class Outlet:
+    """An `Output` through a transport."""
+
+    def __init__(self, sink: Sink, encoding: Encoding) -> None:
+        self.sink, self._encoding = sink, encoding
+
+    async def __call__(self, messages: Sequence[Message]) -> None:
+        if self.sink.payload_bytes is None:
+            await self.sink.write([Packet(self._encoding.encode_stream(messages))])
+        else:
+            encode = self._encoding.encode
+            await self.sink.write([Packet(encode(m), _topic(m), isinstance(m, Estimate)) for m in messages])
+
+
+def input_at(address: Address) -> Input:
     return partial(adapter_for(address).receive, address)
 
 
 @asynccontextmanager
-async def output_at(url: str) -> AsyncIterator[Output]:
-    address = Address.parse(url)
+async def output_at(address: Address) -> AsyncIterator[Outlet]:
     encoding = _encoding(address)
     async with adapter_for(address).publish(address) as sink:
+        yield Outlet(sink, encoding)
 
-        async def publish(messages: Sequence[Message]) -> None:
-            if sink.payload_bytes is None:
-                await sink.write([Packet(encoding.encode_stream(messages))])
-            else:
-                await sink.write([Packet(encoding.encode(m), _topic(m), isinstance(m, Estimate)) for m in messages])
 
-        yield publish
+async def settle(outputs: Sequence[Output]) -> None:
+    """Wait until each transport has made sure of all that it was given before the call."""
+    for output in outputs:
+        if isinstance(output, Outlet):
+            await output.sink.settle()
 
 
 @asynccontextmanager

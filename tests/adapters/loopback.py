@@ -7,7 +7,9 @@ import os
 import shutil
 import socket
 import sys
+from base64 import b64encode
 from contextlib import asynccontextmanager
+from hashlib import sha512
 
 from streamod_adapters import Address, Inbox, adapter_for
 
@@ -19,9 +21,16 @@ HUNG_S = 300  # ends a test that would otherwise hang; leaves time to compile th
 AMQTT = """
 import asyncio, json, sys
 from amqtt.broker import Broker
+from amqtt.plugins.base import BaseAuthPlugin
+
+class Password(BaseAuthPlugin):
+    async def authenticate(self, *, session):
+        if (tls := session.ssl_object) and "cafile" in sys.argv[1] and not tls.getpeercert():
+            return False
+        return not sys.argv[2] or (session.username, session.password) == ("od", sys.argv[2])
 
 async def main():
-    plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+    plugins = {"__main__.Password": {}}
     await Broker({"listeners": {"default": json.loads(sys.argv[1])}, "plugins": plugins}).start()
     await asyncio.Future()
 
@@ -36,16 +45,31 @@ def free_port(kind=socket.SOCK_STREAM):
 
 
 @asynccontextmanager
-async def broker(folder, port, kind=BEST_BROKER, pem=None):
-    """A broker with its default limits. With `pem`, a key and its certificate, it speaks TLS."""
+async def broker(folder, port, kind=BEST_BROKER, pem=None, password=None, authority=None):
+    """A broker with its default limits. With `pem`, a key and its certificate, it speaks TLS.
+
+    It may want the `password` of the user `od`, or a certificate from an `authority`.
+    """
     if kind == "mosquitto":
-        settings = [f"listener {port} 127.0.0.1", "allow_anonymous true", "set_tcp_nodelay true"]
+        settings = [
+            f"listener {port} 127.0.0.1",
+            f"allow_anonymous {str(not password).lower()}",
+            "set_tcp_nodelay true",
+        ]
         settings += [f"user {getpass.getuser()}", *([f"certfile {pem}", f"keyfile {pem}"] if pem else [])]
+        settings += [f"cafile {authority}", "require_certificate true"] if authority else []
+        if password:
+            salt = os.urandom(12)
+            salt_text, digest = (b64encode(b).decode() for b in (salt, sha512(password.encode() + salt).digest()))
+            (folder / "passwords").write_text(f"od:$6${salt_text}${digest}\n")
+            settings.append(f"password_file {folder / 'passwords'}")
         (folder / "mosquitto.conf").write_text("\n".join(settings) + "\n")
         command = MOSQUITTO, "-c", folder / "mosquitto.conf"
     else:
         tls = {"ssl": True, "certfile": str(pem), "keyfile": str(pem)} if pem else {}
-        command = sys.executable, "-c", AMQTT, json.dumps({"type": "tcp", "bind": f"127.0.0.1:{port}"} | tls)
+        tls |= {"cafile": str(authority)} if authority else {}
+        listener = json.dumps({"type": "tcp", "bind": f"127.0.0.1:{port}"} | tls)
+        command = sys.executable, "-c", AMQTT, listener, password or ""
     with (folder / "broker.log").open("ab") as log:
         process = await asyncio.create_subprocess_exec(*command, stdout=log, stderr=log)
     try:
@@ -70,9 +94,9 @@ async def until(condition):
 
 
 class Receiver:
-    def __init__(self, url):
+    def __init__(self, url, session=None):
         address = Address.parse(url)
-        self.inbox, self.times_ready = Inbox(), 0
+        self.inbox, self.times_ready = Inbox(session), 0
         self.task = asyncio.create_task(adapter_for(address).receive(address, self.inbox, self._ready))
 
     def _ready(self):
@@ -83,11 +107,14 @@ class Receiver:
         if self.task.done():
             self.task.result()
 
-    async def chunks(self, count):
+    async def chunks(self, count, acknowledge=True):
         chunks = []
         async with asyncio.timeout(HUNG_S):
             while len(chunks) < count:
-                chunks += await self.inbox.take()
+                chunks += (taken := await self.inbox.take())
+                for chunk in taken:
+                    if acknowledge and chunk.acknowledge:
+                        chunk.acknowledge()
         return chunks
 
     async def stream(self):
@@ -103,8 +130,8 @@ class Receiver:
 
 
 @asynccontextmanager
-async def receiving(url, wait=True):
-    receiver = Receiver(url)
+async def receiving(url, wait=True, session=None):
+    receiver = Receiver(url, session)
     try:
         if wait:
             await receiver.ready()

@@ -9,11 +9,11 @@ from tests.adapters.loopback import publishing, receiving
 
 async def test_output_appends_and_input_ends(tmp_path):
     path = str(tmp_path / "stream")
-    for data in (b"a" * 3_000_000, b"b"):
+    for data in (b"a" * 3_000_000 + b"\n", b"b"):
         async with publishing(path) as sink:
             await sink.write([Packet(data)])
     async with receiving(f"file://{path}") as receiver:
-        assert await receiver.stream() == b"a" * 3_000_000 + b"b"
+        assert await receiver.stream() == b"a" * 3_000_000 + b"\nb"
         await receiver.task
 
 
@@ -30,3 +30,15 @@ async def test_an_unusable_path_is_named(tmp_path, opening):
     with pytest.raises(AddressError, match="absent/file: No such file"):
         async with opening(str(tmp_path / "absent" / "file")):
             pass
+
+
+@pytest.mark.parametrize(
+    ("last", "mended"),
+    [(b'{"kind":"estim', b""), (b'{"k', b""), (b'{"kind":"a"}', b'{"kind":"a"}\n'), (b"my note", b"my note\n")],
+)
+async def test_only_half_a_message_is_removed_before_appending(tmp_path, last, mended):
+    (path := tmp_path / "stream").write_bytes(b"old\n" + last)
+    async with publishing(str(path)) as sink:
+        await sink.write([Packet(b"new\n")])
+        await sink.settle()
+    assert path.read_bytes() == b"old\n" + mended + b"new\n"

@@ -1,8 +1,11 @@
+import asyncio
+import logging
+
 import aiomqtt
 import pytest
 import trustme
 
-from streamod_adapters import AddressError, Packet, inbox, mqtt
+from streamod_adapters import AddressError, Packet, inbox, mqtt, mqtt_client
 from tests.adapters.loopback import BROKERS, broker, free_port, publishing, receiving, sending, until
 
 
@@ -31,7 +34,7 @@ async def test_a_full_inbox_slows_the_broker_and_loses_nothing(tmp_path, monkeyp
     async with broker(tmp_path, free_port()) as url, receiving(url) as receiver:
         async with sending(url) as sink:
             await sink.write(numbered(1500))  # more than Mosquitto queues
-        first = await receiver.inbox.take()
+        first = await receiver.chunks(1)
         assert len(first) < 10
         assert contents(first + await receiver.chunks(1500 - len(first))) == contents(numbered(1500))
 
@@ -86,21 +89,64 @@ async def test_undelivered_messages_are_an_error_that_keeps_the_password_secret(
     assert "hunter2" not in caplog.text + str(failure.value)
 
 
-async def test_tls_needs_a_trusted_certificate(tmp_path, monkeypatch, caplog):
+async def test_what_was_not_acknowledged_comes_again_to_the_same_session(tmp_path):
+    async with broker(tmp_path, free_port()) as url, sending(url) as sink:
+        async with receiving(url, session="kept") as receiver:
+            await sink.write(numbered(1))
+            await receiver.chunks(1)
+            await sink.write([Packet(b"unsure", "measurements/test")])
+            [first] = await receiver.chunks(1, acknowledge=False)
+        await sink.write([Packet(b"meanwhile", "measurements/test")])
+        await sink.settle()
+        async with receiving(url, session="kept") as receiver:
+            again, meanwhile = await receiver.chunks(2)
+    assert (again.data, again.serial, again.may_be_repeat) == (b"unsure", first.serial, True)
+    assert (meanwhile.data, first.may_be_repeat) == (b"meanwhile", False)
+
+
+async def test_settling_waits_for_the_broker(tmp_path):
+    port = free_port()
+    async with publishing(f"mqtt://:{port}") as sink:
+        await sink.write(numbered(100))
+        settled = asyncio.create_task(sink.settle())
+        await asyncio.sleep(0.05)
+        assert not settled.done()
+        async with broker(tmp_path, port):
+            await settled
+
+
+async def test_a_password_from_a_file_is_used_and_never_logged(tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.DEBUG)
+    (tmp_path / "secret").write_text("hunter2\n")
+    monkeypatch.setenv("STREAMOD_MQTT_USERNAME", "od")
+    monkeypatch.setenv("STREAMOD_MQTT_PASSWORD", "hunter1")
+    async with broker(tmp_path, free_port(), password="hunter2") as url:
+        async with receiving(url, wait=False) as receiver:
+            await until(lambda: "trying again" in caplog.text)
+            assert not receiver.times_ready
+        monkeypatch.setenv("STREAMOD_MQTT_PASSWORD_FILE", str(tmp_path / "secret"))
+        async with receiving(url) as receiver:
+            assert receiver.times_ready
+    assert "hunter" not in caplog.text
+
+
+async def test_tls_needs_a_trusted_certificate_on_each_side(tmp_path, monkeypatch, caplog):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "authority.pem")
-    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "broker.pem")
-    async with (
-        broker(tmp_path, free_port(), pem=tmp_path / "broker.pem") as url,
-        receiving(url, wait=False) as receiver,
-    ):
-        await until(lambda: "certificate verify failed" in caplog.text)
-        assert not receiver.times_ready
-        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "authority.pem"))
-        await receiver.ready()
-        async with sending(url) as sink:
-            await sink.write(numbered(1))
-        assert contents(await receiver.chunks(1)) == [b"0"]
+    for name, holder in {"broker": "127.0.0.1", "client": "od.example"}.items():
+        authority.issue_cert(holder).private_key_and_cert_chain_pem.write_to_path(tmp_path / f"{name}.pem")
+    monkeypatch.setattr(mqtt_client, "_REPLY_S", 0.5)
+    async with broker(tmp_path, free_port(), pem=tmp_path / "broker.pem", authority=tmp_path / "authority.pem") as url:
+        for variable, file, cause in (("CA", "authority", "verify failed"), ("CERT", "client", "trying again")):
+            caplog.clear()
+            async with receiving(url, wait=False) as receiver:
+                await until(lambda cause=cause: cause in caplog.text)
+                assert not receiver.times_ready
+            monkeypatch.setenv(f"STREAMOD_MQTT_{variable}_FILE", str(tmp_path / f"{file}.pem"))
+        monkeypatch.setattr(mqtt_client, "_REPLY_S", 5.0)
+        async with receiving(url) as receiver, sending(url) as sink:
+            await sink.write(numbered(100))
+            assert contents(await receiver.chunks(100)) == contents(numbered(100))
 
 
 async def test_a_wildcard_is_no_prefix():

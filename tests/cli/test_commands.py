@@ -100,7 +100,9 @@ def test_serve_is_a_filter_on_standard_streams(folder, replayed):
     with (folder / "pass.gz").open("rb") as recording:
         done = streamod("serve --config config.toml --in - --out -", folder, stdin=recording)
     assert done.returncode == 0, done.stderr
-    assert messages_in(done.stdout.replace("stdin:10", "pass.gz:10")) == replayed.messages
+    served = messages_in(done.stdout)
+    assert without_refusals(served) == without_refusals(replayed.messages)
+    assert [m["source"] for m in served if m["kind"] == "refusal"] == ["stdin:10"]
 
 
 def test_an_interrupt_ends_serve_while_standard_input_is_idle(folder):

@@ -14,8 +14,8 @@ def measurements(count=300):
     return scenario().measurements[:count]
 
 
-def engine_messages(records):
-    engine = Engine(scenario().config)
+def engine_messages(records, config=None):
+    engine = Engine(config or scenario().config)
     return engine.feed(records) + engine.finish()
 
 

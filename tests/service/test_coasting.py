@@ -3,46 +3,38 @@ from datetime import datetime
 import pytest
 
 from streamod.earth.time import clock
-from streamod.engine.engine import Engine
 from streamod.service.coasting import NEAR_PRESENT_S, Coasting
-from tests.service.scenario import engine_messages, measurements, scenario
+
+EPOCH = "2024-03-20T12:00:00Z"
+EPOCH_S = datetime.fromisoformat(EPOCH).timestamp()
 
 
-@pytest.fixture
-def engine():
-    engine = Engine(scenario().config)
-    engine.feed(measurements(200))
-    return engine
-
-
-def newest_s(engine):
-    [newest] = engine.newest_times().values()
-    return datetime.fromisoformat(newest).timestamp()
+def heard(cadence_s):
+    coasting = Coasting(clock(), cadence_s)
+    coasting.heard("A", EPOCH)
+    return coasting
 
 
 def watch(coasting, start_s, seconds):
-    return [estimate for second in range(seconds) for estimate in coasting.estimates(start_s + second)]
+    """The times that are asked for, in seconds from the epoch."""
+    due = [time for second in range(seconds) for _, time in coasting.take_due(EPOCH_S + start_s + second)]
+    return [datetime.fromisoformat(time).timestamp() - EPOCH_S for time in due]
 
 
-def test_a_silent_live_feed_coasts_at_the_cadence(engine):
-    start_s = newest_s(engine)
-    estimates = watch(Coasting(engine, clock(), 10.0), start_s, 40)
-    assert {estimate.status for estimate in estimates} == {"coasting"}
-    assert [datetime.fromisoformat(e.time).timestamp() - start_s for e in estimates] == pytest.approx([15, 25, 35])
+def test_a_silent_live_feed_coasts_at_the_cadence():
+    assert watch(heard(10.0), 0, 40) == pytest.approx([15, 25, 35])
 
 
-def test_new_data_ends_the_coasting_and_finds_the_filter_unchanged(engine):
-    coasting, start_s = Coasting(engine, clock(), 10.0), newest_s(engine)
-    assert watch(coasting, start_s, 20)
-    resumed = engine.feed(measurements()[200:]) + engine.finish()
-    assert resumed == engine_messages(measurements())[-len(resumed) :]
-    assert not watch(coasting, newest_s(engine), 14)
+def test_new_data_puts_the_coasting_off():
+    coasting = heard(10.0)
+    assert watch(coasting, 0, 20) == pytest.approx([15])
+    coasting.heard("A", "2024-03-20T12:00:20Z")
+    assert watch(coasting, 20, 20) == pytest.approx([35])
 
 
-def test_a_recording_gets_none(engine):
-    assert not watch(Coasting(engine, clock(), 10.0), newest_s(engine) + NEAR_PRESENT_S + 1, 40)
+def test_a_recording_gets_none():
+    assert not watch(heard(10.0), NEAR_PRESENT_S + 1, 40)
 
 
-def test_a_cadence_of_zero_turns_it_off(engine):
-    assert not Coasting(engine, clock(), 0.0).is_due(newest_s(engine))
-    assert Coasting(engine, clock(), 10.0).is_due(newest_s(engine))
+def test_a_cadence_of_zero_turns_it_off():
+    assert not watch(heard(0.0), 0, 40)

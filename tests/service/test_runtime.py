@@ -10,55 +10,24 @@ import pytest
 
 from streamod.earth.time import clock
 from streamod.engine.config import Config
+from streamod.engine.dispatcher import Dispatcher
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Estimate, Measurement, Message, Refusal
 from streamod.formats.wire import JSON, MSGPACK
+from streamod.service import runtime
 from streamod.service.runtime import Service
 from streamod.service.transports import input_at, output_at, service_at
-from streamod_adapters import Chunk
-from tests.adapters.loopback import broker, free_port, until
-from tests.service.scenario import engine_messages, measurements, scenario
-
-
-class Run:
-    """A service in the background, and what it has published."""
-
-    def __init__(self, *inputs, config=None):
-        self.service, self.messages, self.ready = Service(config or scenario().config), [], []
-        self.task = asyncio.create_task(self.service.run(inputs, [self._collect], lambda: self.ready.append(True)))
-
-    async def _collect(self, messages):
-        self.messages += messages
-
-    async def until(self, condition):
-        await until(lambda: condition() or self.task.done())
-
-    async def stop(self):
-        self.service.stop()
-        await self.task
-        return self.messages
-
-
-def playing(*chunks, stay=False):
-    async def play(inbox, ready):
-        ready()
-        for chunk in chunks:
-            await inbox.put(chunk)
-        if stay:
-            await asyncio.Future()
-
-    return play
-
-
-def estimates(messages):
-    return [message for message in messages if isinstance(message, Estimate)]
+from streamod_adapters import Address, Chunk, inbox
+from tests.adapters.loopback import HUNG_S, broker, free_port
+from tests.service.running import Run, by_object, estimates, fleet, playing
+from tests.service.scenario import engine_messages, measurements
 
 
 @pytest.mark.parametrize("encoding", ["json", "msgpack"])
 @pytest.mark.parametrize(("scheme", "kind"), [("tcp", socket.SOCK_STREAM), ("udp", socket.SOCK_DGRAM)])
 async def test_a_socket_gives_what_the_engine_alone_gives(scheme, kind, encoding):
     url, expected = f"{scheme}://:{free_port(kind)}?encoding={encoding}", engine_messages(measurements())
-    run = Run(input_at(url))
+    run = Run(input_at(Address.parse(url)))
     await run.until(lambda: run.ready)
     async with service_at(url) as send:
         await send(measurements())
@@ -109,18 +78,74 @@ async def test_a_failing_output_ends_the_run_with_its_own_error():
         await Service(Config()).run([playing(Chunk("topic", b"bad"), stay=True)], [full], lambda: None)
 
 
-async def test_a_busy_engine_leaves_the_event_loop_free_and_a_pause_flushes(monkeypatch):
-    busy, release, marker = threading.Event(), threading.Event(), Refusal("flushed", "", "")
+async def test_late_data_is_worked_in_at_a_pause():
+    *early, late, last = fleet(["A"], 40)
+    run = Run(playing(Chunk("topic", JSON.encode([*early, last, late])), stay=True), config=Config())
+    engine = Engine(Config())
+    expected = engine.feed([*early, last, late]) + engine.flush()
+    assert [m.time for m in estimates(expected)[-2:]] == [last.time, last.time]
+    await run.until(lambda: len(run.messages) == len(expected))
+    assert run.messages == expected
+    await run.stop()
 
-    def slow_flush(engine):
-        busy.set()
-        return [marker] if release.wait(60) else []
 
-    monkeypatch.setattr(Engine, "flush", slow_flush)
-    run = Run(playing(Chunk("topic", b"bad"), stay=True))
-    await run.until(busy.is_set)
+async def test_one_objects_long_work_holds_up_no_other(monkeypatch):
+    release, feed = threading.Event(), Dispatcher.feed
+
+    def slow_for_a(dispatcher, records, sources=None):
+        assert records[0].object != "A" or release.wait(HUNG_S)
+        return feed(dispatcher, records, sources)
+
+    records = fleet("AB", 30)
+    expected = by_object(engine_messages(records, Config()))
+    monkeypatch.setattr(Dispatcher, "feed", slow_for_a)
+    run = Run(playing(*(Chunk("topic", JSON.encode(m)) for m in records), stay=True), config=Config())
+    await run.until(lambda: estimates(expected["B"])[-1] in run.messages)
+    assert set(by_object(run.messages)) == {"B"}
     release.set()
-    assert (await run.stop()).count(marker) == 1
+    assert by_object(await run.stop()) == expected
+
+
+async def test_an_engine_fault_costs_only_that_object_its_track(monkeypatch, caplog):
+    records, feed = fleet("AB", 30), Dispatcher.feed
+    expected = by_object(engine_messages(records, Config()))
+    monkeypatch.setattr(Dispatcher, "feed", lambda d, r, s: 1 / 0 if r[0].object == "A" else feed(d, r, s))
+    heard = by_object(await Run(playing(Chunk("topic", JSON.encode(records))), config=Config()).task)
+    assert heard["B"] == expected["B"]
+    assert [m.reason.partition(",")[0] for m in heard["A"]] == ["the engine failed"] * 30
+    assert "ZeroDivisionError" in caplog.text
+
+
+async def test_two_workers_give_the_messages_of_one():
+    records = fleet("ABC", 60)
+    run = Run(playing(*(Chunk("topic", JSON.encode(m)) for m in records)), config=Config(), workers=2)
+    assert by_object(await run.task) == by_object(engine_messages(records, Config()))
+
+
+async def test_a_stalled_output_slows_the_input_and_loses_nothing(monkeypatch):
+    monkeypatch.setattr(runtime, "STREAM_BACKLOG_RECORDS", 10)
+    monkeypatch.setattr(inbox, "STREAM_BACKLOG_BYTES", 1000)
+    records, given, release = fleet("A", 300), [], asyncio.Event()
+
+    async def flood(inbox, ready):
+        for record in records:
+            given.append(record)
+            await inbox.put(Chunk("flood", JSON.encode_stream([record]), True))
+
+    run = Run(flood, config=Config(), also=lambda _: release.wait())
+    await run.until(lambda: run.messages and run.service.board.backlog_records > 10)
+    await asyncio.sleep(0.1)
+    assert len(given) < 30
+    release.set()
+    assert await run.task == engine_messages(records, Config())
+
+
+async def test_a_stalled_output_cannot_keep_the_service_from_stopping(monkeypatch):
+    monkeypatch.setattr(runtime, "GIVE_UP_S", 0.01)
+    run = Run(playing(Chunk("topic", b"bad"), stay=True), also=lambda _: asyncio.Future())
+    await run.until(lambda: run.messages)
+    with pytest.raises(TimeoutError, match="has not taken its messages"):
+        await run.stop()
 
 
 async def test_a_live_feed_that_falls_silent_coasts():
@@ -142,7 +167,7 @@ async def test_mqtt_topics_name_the_kind_and_the_escaped_object(tmp_path):
     messages = [estimate, Refusal("why", "where", "what"), Refusal("why", "where", "what", "GRACE-B")]
     async with broker(tmp_path, port) as url, aiomqtt.Client("127.0.0.1", port) as client:
         await client.subscribe("od/#", qos=1)
-        async with output_at(f"{url}/od?encoding=msgpack") as publish:
+        async with output_at(Address.parse(f"{url}/od?encoding=msgpack")) as publish:
             await publish(messages)
         heard = [await anext(client.messages) for _ in messages]
         await client.subscribe("od/estimate/+", qos=1)

@@ -1,6 +1,7 @@
 """The commands that run and feed the live service."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 from typer import Option, Typer
 
@@ -15,16 +16,40 @@ def serve(
     config: ConfigFile,
     inputs: Annotated[list[str], Option("--in", metavar="URL", help="Where measurements arrive. May be repeated.")],
     outputs: Annotated[list[str], Option("--out", metavar="URL", help="Where messages go. May be repeated.")],
+    state: Annotated[
+        Path | None, Option(metavar="DIR", help="Journal to this folder, and go on from it after a stop or a crash.")
+    ] = None,
+    retain_mb: Annotated[int, Option(metavar="N", min=1, help="Megabytes of journal to keep for replaying.")] = 1000,
+    http: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Serve the live page, health, metrics and the latest states.")
+    ] = None,
+    workers: Annotated[int, Option(metavar="N", min=1, max=256, help="Processes to share the objects among.")] = 1,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Allow listening beyond loopback without authentication.")
+    ] = False,
+    log_format: Annotated[Literal["text", "json"], Option(help="How to write to standard error.")] = "text",
+    object_name: ObjectName = None,
+    observer: ObserverName = None,
 ) -> None:
     """Run the live service.
 
-    A URL is mqtt://host:port/prefix, mqtts://host:port/prefix, tcp://host:port, udp://host:port, a path, or - for
-    the standard stream. Add ?encoding=msgpack to an output for MessagePack.
+    A URL is mqtt://host:port/prefix, tcp://host:port (mqtts:// and tcps:// with TLS), udp://host:port, a path, or -
+    for the standard stream. Add ?encoding=msgpack to an output for MessagePack.
     """
-    with running():
-        from streamod.cli.serve import run_serve
+    with running(json_logs=log_format == "json"):
+        from streamod.cli.serve import addresses, run_serve
+        from streamod.service.serve import Settings
 
-        run_serve(config, inputs, outputs)
+        settings = Settings(
+            inputs=addresses(inputs, insecure, object_name, observer),
+            outputs=addresses(outputs, insecure),
+            state=state,
+            retain_bytes=retain_mb * 10**6,
+            workers=workers,
+            http=http,
+            insecure=insecure,
+        )
+        run_serve(config, settings)
 
 
 @commands.command()
