@@ -66,11 +66,6 @@ class Dispatcher:
         """Work in any late data that is waiting for its burst to end. Call it when the feed pauses."""
         return self._take_news() + [message for track in self._distinct_tracks() for message in track.flush()]
 
-    def newest_times(self) -> dict[str, str]:
-        """The newest measurement epoch of each object that has an orbit."""
-        clock = self._world.clock
-        return {name: clock.format(track.newest_ns) for name, track in self._tracks.items() if track.tracker.has_orbit}
-
     def coast(self, object: str, time: str) -> Estimate | None:
         """The object's state carried on to a later `time`, leaving its filter as it is; None if it cannot be."""
         time_ns, track = self._world.clock.parse(time), self._tracks.get(object)

@@ -11,6 +11,7 @@ from streamod.engine.config import Config
 from streamod.engine.engine import checked_world
 from streamod.engine.messages import Message
 from streamod.engine.warmup import warm_up
+from streamod.formats.run_file import write_run
 from streamod.service.interpreter import tune_interpreter
 from streamod.service.monitor import Monitor
 from streamod.service.runtime import Service
@@ -40,6 +41,8 @@ async def serve(config: Config, settings: Settings, ready: Callable[[str | None]
     page_url = None
     async with AsyncExitStack() as stack:
         store = stack.enter_context(Store(settings.state, settings.retain_bytes)) if settings.state else None
+        if store:
+            write_run(store.folder, "serve", config)
         service = Service(config, store=store, workers=settings.workers)
         stack.enter_context(stopped_by_signals(service, lambda: setattr(monitor, "ready", False)))
         _watch(monitor, service, store)
