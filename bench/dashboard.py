@@ -1,0 +1,131 @@
+"""`python -m bench.dashboard [--figure FILE]`: what the live page and the report cost with 1,000 objects.
+
+It needs the `test` extra, and Chromium on the PATH.
+"""
+
+import argparse
+import asyncio
+import shutil
+import tempfile
+import time
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from msgspec.structs import replace
+from playwright.async_api import Page, async_playwright
+
+from streamod.engine.engine import Engine
+from streamod.engine.messages import Measurement, Message
+from streamod.engine.world import World
+from streamod.formats.run_file import write_run
+from streamod.formats.wire import JSON
+from streamod.service.dashboard import Dashboard
+from streamod.service.http import http_server
+from streamod.service.monitor import Monitor
+from streamod.service.replay import STREAM_FILE
+from streamod.service.report import write_report
+from streamod.simulation.demo import demo_mission
+from streamod.simulation.scenario import Burn, Constellation, Satellite, Sensor
+from streamod.simulation.simulator import Simulation
+
+OBJECTS, EPOCHS, WATCHED_S = 1000, 300, 20
+
+
+@asynccontextmanager
+async def opened(dashboard: Dashboard, world: World) -> AsyncIterator[tuple[Page, str]]:
+    async with http_server(":0", Monitor(), dashboard, world) as url, async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        yield await browser.new_page(viewport={"width": 1600, "height": 1000}), url
+        await browser.close()
+
+
+async def seconds(*steps: Awaitable[object]) -> float:
+    began_s = time.perf_counter()
+    for step in steps:
+        await step
+    return time.perf_counter() - began_s
+
+
+async def crowd() -> None:
+    """One satellite's real messages, under a thousand names."""
+    mission = demo_mission()
+    world, engine = World(mission.config), Engine(mission.config)
+    fixes = [each for each in mission.measurements if each.type == "position"][: EPOCHS + WATCHED_S]
+    epochs = [engine.feed([fix]) for fix in fixes]
+
+    def of_all(messages: list[Message]) -> list[Message]:
+        return [replace(message, object=f"SAT-{k}") for k in range(OBJECTS) for message in messages]
+
+    dashboard, cpu_s = Dashboard(world), 0.0
+    for messages in map(of_all, epochs[:EPOCHS]):
+        cpu_s -= time.process_time()
+        dashboard.observe(messages)
+        cpu_s += time.process_time()
+    print(f"keeping the histories: {1e6 * cpu_s / OBJECTS / EPOCHS:.1f} µs of processor a measurement")
+
+    async with opened(dashboard, world) as (page, url):
+        print(f"first plot: {await seconds(page.goto(url), page.wait_for_selector('#residuals .point')):.2f} s")
+        found = page.fill("#search", "SAT-777"), page.wait_for_function("() => find('#objects').children.length === 1")
+        print(f"search: {await seconds(*found):.2f} s")
+        shown = page.click("#objects button"), page.wait_for_selector("h1:text-is('SAT-777')")
+        print(f"click to plots: {await seconds(*shown):.2f} s")
+        await page.fill("#search", "")
+        cpu_s = -time.process_time()
+        for messages in map(of_all, epochs[EPOCHS:]):
+            dashboard.observe(messages)
+            await asyncio.sleep(1)
+        share = (cpu_s + time.process_time()) / WATCHED_S
+        print(f"histories and one open page, every object at 1 Hz: {share:.1%} of a core")
+
+        with tempfile.TemporaryDirectory() as scratch:
+            write_run(Path(scratch), "replay", mission.config)
+            with Path(scratch, STREAM_FILE).open("wb") as stream:
+                stream.writelines(JSON.encode_stream(of_all(messages)) for messages in epochs[:EPOCHS])
+            cpu_s = -time.process_time()
+            report = write_report(Path(scratch))
+            print(f"report: {cpu_s + time.process_time():.0f} s of processor, {report.stat().st_size / 1e6:.0f} MB")
+            shown = page.goto(report.as_uri()), page.wait_for_selector("#whiteness .point")
+            print(f"report opens in {await seconds(*shown):.2f} s")
+
+
+async def figure(path: Path) -> None:
+    """The demo's mission, with a constellation, a satellite that is thrusting and one whose receiver has failed."""
+    demo, raising = demo_mission().scenario, Burn(start_s=4900.0, duration_s=1500.0, delta_v_rtn=(0.0, 3.0, 0.0))
+    others = {
+        "TUG": Satellite(perigee_km=420.0, inclination_deg=51.6, burns=(raising,)),
+        "CUBESAT-7": Satellite(perigee_km=510.0, inclination_deg=97.4, node_deg=70.0),
+    }
+    sensors = (
+        *(replace(sensor, objects=sensor.objects or tuple(demo.satellites)) for sensor in demo.sensors),
+        Sensor(type="position", sigma=2.0, every_s=10.0, objects=("RELAY", "TUG")),
+        Sensor(type="position", sigma=5.0, every_s=10.0, objects=("CUBESAT-7",), outages_s=((3000.0, 1e4),)),
+    )
+    relays = {"RELAY": Constellation(perigee_km=780.0, inclination_deg=86.4, planes=3, per_plane=4)}
+    mission = Simulation(replace(demo, satellites=demo.satellites | others, constellations=relays, sensors=sensors))
+    world, engine = World(mission.config), Engine(mission.config)
+    dashboard, (*earlier, last) = Dashboard(world), _batches(mission, 5)
+    async with opened(dashboard, world) as (page, url):
+        for batch in earlier:
+            dashboard.observe(engine.feed(batch))
+            await asyncio.sleep(2)
+        await page.goto(f"{url}/#object=DEMO-1")
+        await page.wait_for_selector("#passes td")
+        dashboard.observe(engine.feed(last))
+        dashboard.observe([engine.coast("CUBESAT-7", last[-1].time)])
+        await page.wait_for_selector("#objects .coasting")
+        await page.wait_for_selector(f"dd:has-text('{last[-1].time[11:19]}')")
+        await asyncio.sleep(0.5)
+        await page.screenshot(path=path)
+
+
+def _batches(mission: Simulation, count: int) -> list[list[Measurement]]:
+    measurements, size = mission.measurements, len(mission.measurements) // count + 1
+    return [measurements[first : first + size] for first in range(0, len(measurements), size)]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m bench.dashboard", description=__doc__)
+    parser.add_argument("--figure", type=Path, metavar="FILE", help="take the README's picture instead")
+    path = parser.parse_args().figure
+    asyncio.run(figure(path) if path else crowd())
