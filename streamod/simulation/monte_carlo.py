@@ -108,6 +108,10 @@ def accuracy(runs: Sequence[Errors]) -> Accuracy | None:
     )
 
 
+def position_covariance(estimate: Estimate) -> Floats:
+    return np.take(estimate.covariance, _POSITION_BLOCK)
+
+
 def _trial(
     simulation: Simulation, name: str, messages: list[Message], stretches: list[Ephemeris], times: set[str]
 ) -> Trial:
@@ -118,7 +122,7 @@ def _trial(
         if (time_ns := parse(estimate.time)) >= settled_ns:
             known[time_ns] = estimate
     live = [
-        (time_ns, each.position, np.take(each.covariance, _POSITION_BLOCK))
+        (time_ns, each.position, position_covariance(each))
         for time_ns, each in known.items()
         if each.status not in ("acquiring", "lost")
     ]

@@ -15,7 +15,7 @@ from streamod.engine.messages import Measurement
 from streamod.engine.world import World, station_position_m
 from streamod.kernels import Flags, Floats, Integers
 from streamod.measurements.batch import predict_all
-from streamod.measurements.records import AZEL, BEARING, KINDS, READING
+from streamod.measurements.records import AZEL, BEARING, FREQUENCY, KINDS, READING
 from streamod.simulation import errors, visibility
 from streamod.simulation.briefing import config_tables, station_tables
 from streamod.simulation.nature import CALM, whims
@@ -128,7 +128,9 @@ class Simulation:
         """[time, component] without errors, in SI."""
         kind, readings = KINDS[sensor.type], np.zeros(len(times_ns), READING)
         readings["time_ns"], readings["frame"] = times_ns, FRAMES.index(frame or "GCRF")
-        readings["one_way"], readings["integration_s"] = sensor.way == 1, sensor.integration_s or 0.0
+        readings["one_way"] = sensor.way == 1 or kind.code == FREQUENCY
+        readings["integration_s"] = sensor.integration_s or 0.0
+        readings["carrier_hz"] = self.scenario.satellites[name].carrier_hz or 0.0
         pair = [self._world.site_indices.get(each or "", -1) for each in (observer, sensor.second_observer)]
         sites, kinds = np.tile(pair, (len(times_ns), 1)), np.full(len(times_ns), kind.code)
         watcher = self._motions(observer, times_ns) if observer in self.orbits else None

@@ -33,6 +33,20 @@ def test_a_wobble_has_its_period_and_amplitude():
     assert np.delete(amplitudes_m, 12, axis=0).max() < 1e-6
 
 
+def test_a_frequency_is_the_doppler_shift_with_an_offset_and_a_drift_for_each_pass():
+    def heard(**sensor):
+        sensor |= {"observers": ["Pole"], "sigma": EXACT, "every_s": 60}
+        return simulated(sensor, satellites={"SAT": SATELLITE | {"carrier_hz": 4e8}}, duration_s=14400)
+
+    steady, wandering = heard(type="frequency"), heard(type="frequency", pass_bias_sigma=900, pass_drift_sigma=1)
+    shifted_hz = 4e8 * (1 - values(heard(type="range_rate", way=1)) / 299_792_458)
+    np.testing.assert_allclose(values(steady), shifted_hz, rtol=0, atol=0.3)  # the clocks' rates
+    rises = np.flatnonzero(np.diff(seconds(steady)) > 61) + 1
+    first_hz, second_hz = np.split(values(wandering) - values(steady), rises)
+    assert abs(first_hz[0] - second_hz[0]) > 50 and abs(np.diff(first_hz)[0] - np.diff(second_hz)[0]) > 1
+    np.testing.assert_allclose([*np.diff(first_hz, 2), *np.diff(second_hz, 2)], 0, atol=1e-5)
+
+
 def test_an_outage_leaves_out_its_span():
     assert seconds(simulated(FIXES | {"outages_s": [[30, 7180]]})).round().tolist() == [0, 10, 20, 7180, 7190, 7200]
 

@@ -31,6 +31,7 @@ def satellite(**changes):
         ({"sensors": [FIXES | {"outages_s": [[9, 3]]}]}, "sensors[0].outages_s"),
         ({"sensors": [FIXES, RANGES | {"observers": ["Pol"]}]}, "sensors[1].observers: 'Pol' is no station or"),
         ({"sensors": [RANGES | {"type": "bearing"}]}, "'Pole' is no satellite"),
+        ({"sensors": [RANGES | {"type": "frequency"}]}, "needs satellites.SAT.carrier_hz"),
         ({"sensors": [RANGES | {"type": "delay"}]}, "sensors[0].second_observer"),
         ({"sensors": [RANGES | {"integration_s": 1}]}, "it is for range_rate only"),
         ({"config": {"engine": {"profil": "onboard"}}}, "config: unknown key engine.profil"),
