@@ -49,7 +49,8 @@ def read_arcs(
 
 
 def _arc(world: World, names: tuple[str, ...], packed: dict[Sensor, dict[bytes, None]]) -> Arc:
-    channels, parts = [], []
+    channels: list[Channel] = []
+    parts = []
     for sensor in (sensor for sensor in packed if sensor.object in names):
         readings = np.frombuffer(b"".join(packed[sensor]), READING).copy()
         readings["channel"] = len(channels)
