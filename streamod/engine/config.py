@@ -16,6 +16,11 @@ Vector = tuple[float, float, float]
 TwoWay = Literal["half", "round-trip"]  # which of the two a TDM holds; its standard leaves that open
 Frame = Literal["GCRF", "EME2000", "ITRF", "TEME"]
 
+ONBOARD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "forces": {"gravity_degree": 40, "relativity": False, "earth_radiation": False},
+    "engine": {"late_s": 0.0},
+}
+
 
 class ConfigError(ValueError):
     """A config that cannot be used; the message names the key and the cause."""
@@ -162,6 +167,9 @@ class Config(_Table, frozen=True):
     def from_dict(cls, tables: Mapping[str, Any]) -> "Config":
         """A config from tables shaped like the TOML file. A listed object takes from `defaults` what it leaves out."""
         plain = checked_keys(dict(tables), inspect.type_info(cls), "")
+        if isinstance(engine := plain.get("engine"), dict) and engine.get("profile") == "onboard":
+            for key, diet in ONBOARD_DEFAULTS.items():
+                plain[key] = diet | own if isinstance(own := plain.get(key, {}), dict) else own
         defaults, objects = plain.get("defaults"), plain.get("objects")
         if isinstance(defaults, dict) and isinstance(objects, dict):
             plain["objects"] = {name: defaults | own if isinstance(own, dict) else own for name, own in objects.items()}

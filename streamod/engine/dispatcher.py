@@ -11,6 +11,7 @@ from streamod.engine.hindsight import Sampler
 from streamod.engine.joining import MOST_MEMBERS, join
 from streamod.engine.log import Log
 from streamod.engine.messages import Ephemeris, Estimate, Measurement, Message, Refusal
+from streamod.engine.onboard import OnboardTracker, check_onboard
 from streamod.engine.plans import PLANNED_BURN, plan_from_config, plan_from_message
 from streamod.engine.sensors import BadMeasurement, Sensor, check_object_name, find_sensor, refusal
 from streamod.engine.starts import Start
@@ -101,6 +102,8 @@ class Dispatcher:
             if record.type == PLANNED_BURN:
                 return self._announce(record)
             sensor = find_sensor(self._config, record)
+            if self._config.engine.profile == "onboard":
+                check_onboard(sensor)
             if len(set(map(self._world.groups.of, sensor.objects))) > 1:
                 raise BadMeasurement(
                     f"the config does not say that {sensor.observer!r} observes this object: "
@@ -211,6 +214,8 @@ def new_follower(world: World, log: Log, name: str, start: Start | None, step_ns
         from streamod.engine.spline_tracker import SplineTracker  # it needs scipy, which is slow to import
 
         return SplineTracker(world, log, name, step_ns)
+    if world.config.engine.profile == "onboard":
+        return OnboardTracker(world, log, name, start, step_ns)
     return Tracker(world, log, [name], start, Sampler(step_ns))
 
 

@@ -16,6 +16,7 @@ from streamod.engine.layout import Channel, Layout
 from streamod.engine.log import Log
 from streamod.engine.maneuvers import NEVER
 from streamod.engine.messages import Maneuver, Measurement, Message
+from streamod.engine.onboard import OnboardTracker
 from streamod.engine.sensors import BadMeasurement, find_sensor
 from streamod.engine.track import Track
 from streamod.engine.tracker import Tracker
@@ -31,7 +32,7 @@ Essentials = dict[str, Any]
 
 def essentials(track: Track) -> Essentials:
     tracker, log = track.tracker, track.log
-    window = tracker.window if isinstance(tracker, Tracker) else None
+    window = tracker.window if isinstance(tracker, Tracker | OnboardTracker) else None
     return {
         "objects": tracker.names,
         "sensors": [(*sensor.key, sigmas) for sensor, sigmas in log.channels],
@@ -62,14 +63,18 @@ def taken_up(world: World, stored: Essentials) -> tuple[Track, list[Message]] | 
     """The track filtered again, and what that changes of its maneuvers; None if the config no longer allows it."""
     names, anchor, log = stored["objects"], stored["anchor"], Log()
     by_forces = all(world.config.object(name).model == "forces" for name in names)
-    if len(names) > 1 and not (by_forces and len(set(map(world.groups.of, names))) == 1):
+    onboard = world.config.engine.profile == "onboard"
+    if len(names) > 1 and (onboard or not by_forces or len(set(map(world.groups.of, names))) > 1):
         return None
     readings = _readings(world, stored, log)
     if anchor is not None and by_forces:
         readings = readings[readings["time_ns"] >= anchor["time_ns"]]
         window = _window(world, names, anchor, log, readings)
         track = Track(
-            Tracker(world, log, names, window, Sampler(None)), max(anchor["time_ns"], anchor["seen_until_ns"])
+            OnboardTracker(world, log, names[0], window, None)
+            if onboard
+            else Tracker(world, log, names, window, Sampler(None)),
+            max(anchor["time_ns"], anchor["seen_until_ns"]),
         )
     else:
         start, _ = configured(world, names[0])

@@ -32,6 +32,7 @@ MISSIONS = {
         mission.measurements,
     ),
     "a joint track": lambda: (watched().config, watched().measurements[:200]),
+    "onboard": lambda: (configured(burning(), engine={"profile": "onboard"}), burning().measurements[200:300]),
     "a spline": lambda: (configured(burning(), objects={"SAT": {"model": "spline"}}), burning().measurements[:60]),
 }
 
