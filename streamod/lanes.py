@@ -7,11 +7,11 @@ with narrower registers takes each operation in parts.
 
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
 
 from streamod.kernels import Floats, kernel
 
@@ -28,6 +28,7 @@ else:
 
 _DOUBLES, _INDICES = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _WORD = ir.IntType(32)
+_NUMBA, _CODE = cast(Any, extending), cast(Any, cgutils)  # their annotations do not describe their use
 
 
 class _LanesType(types.Type):
@@ -36,7 +37,7 @@ class _LanesType(types.Type):
 
 
 _TYPE = _LanesType()
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+_NUMBA.register_model(_LanesType)(lambda manager, kind: _NUMBA.models.PrimitiveModel(manager, kind, _DOUBLES))
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -57,7 +58,7 @@ def _as_lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> lis
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     prototype = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+    return builder.call(_CODE.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
 def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -112,20 +113,20 @@ def _total(_context: Any, lanes: Any) -> Any:
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    @intrinsic  # type: ignore[untyped-decorator]
+    @_NUMBA.intrinsic  # type: ignore[untyped-decorator]
     def operation(_context: Any, a: Any, b: Any) -> Any:
         return _TYPE(a, b), lambda *call: getattr(call[1], instruction)(*_as_lanes(*call))
 
-    overload(symbol, inline="always")(lambda a, b: (lambda a, b: operation(a, b)) if a == _TYPE else None)
+    _NUMBA.overload(symbol, inline="always")(lambda a, b: (lambda a, b: operation(a, b)) if a == _TYPE else None)
 
 
 _define(operator.add, "fadd")
 _define(operator.mul, "fmul")
-read: Callable[[Floats, int], Lanes] = intrinsic(_read)
-write: Callable[[Floats, int, Lanes], None] = intrinsic(_write)
-everywhere: Callable[[float], Lanes] = intrinsic(_everywhere)
-multiply_add: Callable[["Lanes | float", "Lanes | float", "Lanes | float"], Lanes] = intrinsic(_multiply_add)
-total: Callable[[Lanes], float] = intrinsic(_total)
+read: Callable[[Floats, int], Lanes] = _NUMBA.intrinsic(_read)
+write: Callable[[Floats, int, Lanes], None] = _NUMBA.intrinsic(_write)
+everywhere: Callable[[float], Lanes] = _NUMBA.intrinsic(_everywhere)
+multiply_add: Callable[["Lanes | float", "Lanes | float", "Lanes | float"], Lanes] = _NUMBA.intrinsic(_multiply_add)
+total: Callable[[Lanes], float] = _NUMBA.intrinsic(_total)
 
 
 @kernel

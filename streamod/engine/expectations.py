@@ -38,6 +38,10 @@ FIX_ERROR_SHARE, FIX_ERROR_TAU_S = 0.7, 500.0
 # Once they are known to be periodic, little is expected to be left.
 WOBBLE_SHARE, WOBBLE_BESIDE_WAVES_SHARE, WOBBLE_TAU_S = 3.0, 0.3, 300.0
 
+# A free-running oscillator follows its satellite's temperature, so its drift changes by all of it in a third of an
+# orbit. Over a pass of ten minutes, the frequency leaves its straight line by as much as it drifts in this long.
+WANDER_S, WANDER_TAU_S = 600.0**2 / (8 * 2000.0), 300.0
+
 # An estimated bias drifts with temperature and pointing, as a share of the sensor's sigma.
 BIAS_DRIFT_SHARE_PER_ROOT_DAY = 0.2
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamod.engine.doppler import disagreeing_since_ns, is_doppler_alone
 from streamod.engine.window import Checkpoint, Window
 from streamod.estimation.burn import Burn
 from streamod.estimation.burn_search import Plan, Search, find_burn
@@ -15,6 +16,7 @@ from streamod.estimation.response import Response
 from streamod.estimation.rivals import Rival, drag_change, leak, sensor_fault, shakier_platform
 from streamod.estimation.solver import Solution, linearised, screened, solve
 from streamod.estimation.spells import without_latest
+from streamod.estimation.system import SPELL_NS
 from streamod.estimation.tuning import correlated_fix_noises, wobbling_channels
 from streamod.kernels import Flags
 
@@ -74,12 +76,16 @@ def investigate(window: Window, question: Question) -> Finding:
     problem, member = window.problem(question.anchor), question.member
     without, guide = window.system_with(question.others), question.guide or window.guide
     used = _with_suspects(problem.used, problem.readings["channel"])
+    spells, tried = window.spells, []
+    if question.previous is None and is_doppler_alone(window):
+        if (since_ns := disagreeing_since_ns(window)) is None:
+            return _without_burn(window, question, linearised(problem, without, guide, used), window.last_ns)
+        used, spells = used | (problem.readings["time_ns"] >= since_ns), spells[spells["block"] < since_ns // SPELL_NS]
     period_s, precision_m = window.layout.members[member].period_s, window.layout.precision_m
     troubled = not np.array_equal(used, problem.used)
     search = Search(
         question.earliest_ns, window.last_ns, period_s, precision_m, question.previous, question.plan, troubled
     )
-    spells, tried = window.spells, []
     for attempt in range(_MOST_FITS):
         base = linearised(problem, without._replace(spells=without_latest(spells, window.last_ns)), guide, used)
         if troubled and not attempt and (noisy := used & ~problem.used & _scattered(base, period_s)).any():

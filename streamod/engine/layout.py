@@ -283,6 +283,10 @@ class _Table:
             record["bias_columns"][: kind.size] = first + np.arange(kind.size)
         for k in range(kind.size):
             record["noises"][k] = self._noise(f"{sensor.name}.sigma.{k}", 1.0, weight=expect.SENSOR_WEIGHT)
+        if any(sensor.pass_sigmas):
+            name, sigma_hz = f"{sensor.name}.wander.{sensor.object}", expect.WANDER_S * sensor.pass_sigmas[1]
+            wander = self._noise(name, sigma_hz**2 + channel.sigmas[0] ** 2, expect.WANDER_TAU_S, weight=inf)
+            record["wobble_column"] = self._add_process(name, [wander])
         if AZEL <= kind.code <= BEARING and not sensor.by_station:
             share = expect.WOBBLE_BESIDE_WAVES_SHARE if sensor.name in self._layout.waves else expect.WOBBLE_SHARE
             name, variance = f"{sensor.name}.wobble", (share * channel.sigmas[0]) ** 2

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from streamod.earth.time import SECOND_NS
+from streamod.engine.doppler import disagreeing_since_ns, is_doppler_alone
 from streamod.engine.inquiry import CALM_READINGS, Finding, Question, investigate, trouble_start
 from streamod.engine.window import Checkpoint, Window
 from streamod.estimation.burn import Burn
@@ -127,6 +128,8 @@ class Maneuvers:
 
     def _trouble_anchor(self, window: Window, member: int, hint_ns: int | None) -> Checkpoint:
         first = window.first + trouble_start(window.verdicts())
+        if is_doppler_alone(window):
+            hint_ns = disagreeing_since_ns(window) or hint_ns
         if hint_ns is not None:
             first = min(first, window.log.index_at(hint_ns, window.first, window.index))
         since_ns = window.log.time_ns(min(first, window.index - 1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamod.earth.time import SECOND_NS
-from streamod.kernels import Records
+from streamod.kernels import Flags, Records
 
 # A low orbit is in view for a quarter of an hour at most. A high one may never set, but no drift stays steady for long.
 GAP_NS, LONGEST_NS = 1200 * SECOND_NS, 3600 * SECOND_NS
@@ -30,13 +30,13 @@ def new_passes(readings: Records, channels: Sequence[int], known: Sequence[Pass]
 
 def still_needed(passes: Sequence[Pass], readings: Records) -> tuple[Pass, ...]:
     """The passes that any of these readings belongs to."""
-    kept = []
-    for each in passes:
-        until_ns = min((p.start_ns for p in passes if p.channel == each.channel and p > each), default=np.inf)
-        times_ns = readings["time_ns"][readings["channel"] == each.channel]
-        if np.any((times_ns >= each.start_ns) & (times_ns < until_ns)):
-            kept.append(each)
-    return tuple(kept)
+    return tuple(each for each in passes if belonging(passes, each, readings).any())
+
+
+def belonging(passes: Sequence[Pass], own: Pass, readings: Records) -> Flags:
+    until_ns = min((each.start_ns for each in passes if each.channel == own.channel and each > own), default=np.inf)
+    times_ns = readings["time_ns"]
+    return np.asarray((readings["channel"] == own.channel) & (times_ns >= own.start_ns) & (times_ns < until_ns))
 
 
 def _starts(readings: Records, channel: int, start_ns: int | None) -> Iterator[int]:

@@ -22,7 +22,8 @@ def with_waves(layout: Layout, solution: Solution) -> Layout | None:
     row_channels = solution.problem.readings["channel"][rows.readings]
     standardised = solution.disturbances.row_scores / np.sqrt(solution.disturbances.row_information)
     wobbling = wobbling_channels(solution.system)
-    for name in dict.fromkeys(channel.sensor.name for channel in layout.channels if not channel.sensor.kind.is_fix):
+    steady = (sensor.name for sensor, _ in layout.channels if not (sensor.kind.is_fix or any(sensor.pass_sigmas)))
+    for name in dict.fromkeys(steady):
         channels = [index for index, channel in enumerate(layout.channels) if channel.sensor.name == name]
         own = np.isin(row_channels, channels) & solution.run.used
         if np.sum(rows.components[own] == 0) >= LEAST_READINGS and (

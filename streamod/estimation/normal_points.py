@@ -62,7 +62,7 @@ def _condense(readings: Records, used: Flags, channels: Records, thrust: Records
 @kernel
 def _alike(readings: Records, first: int, other: int) -> bool:
     a, b = readings[first], readings[other]
-    return a.channel == b.channel and a.frame == b.frame and load(a.sigma) == load(b.sigma)  # type: ignore[no-any-return]
+    return a.channel == b.channel and a.frame == b.frame and load(a.sigma) == load(b.sigma)
 
 
 @kernel

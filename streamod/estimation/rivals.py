@@ -111,7 +111,8 @@ def shakier_platform(solution: Solution) -> Rival:
     """The best case for an orbiting sensor's pointing errors being larger than tuning has had the data to find."""
     system, best = solution.system, Rival(np.inf)
     columns = system.channels["wobble_column"][np.unique(solution.problem.readings["channel"])]
-    for index, factor in product(np.unique(system.column_noises[columns[columns != ABSENT]]), WOBBLE_FACTORS):
+    indices = np.unique(system.column_noises[columns[columns != ABSENT]])
+    for index, factor in product(indices[np.isfinite(system.noises["prior_weight"][indices])], WOBBLE_FACTORS):
         noises = system.noises.copy()
         noises["variance"][index] *= factor
         gain = solution.run.deviance() - replace(solution, system=system._replace(noises=noises)).run.deviance()

@@ -11,6 +11,7 @@ from streamod.estimation.sweep import Disturbances, Sweep
 from streamod.estimation.system import SPELL, SPELL_NS, System
 from streamod.estimation.tuning import correlated_fix_noises
 from streamod.kernels import Floats, Integers, Records
+from streamod.measurements.records import FREQUENCY
 
 # Minus twice the log of the odds of a spell beginning in a block, and of one going on.
 ONSET_CHARGE, BLOCK_CHARGE = 6.0, 4.0
@@ -49,6 +50,8 @@ def respelled(system: System, model: LinearModel, times_ns: Integers, run: Sweep
     starts = system.channels["fix_error_column"]
     columns = (np.unique(starts[starts >= 0])[:, None] + np.arange(3)).ravel()
     columns = columns[correlated_fix_noises(system)[system.column_noises[columns]]]
+    wanders = system.channels["wobble_column"][system.channels["kind"] == FREQUENCY]
+    columns = np.append(columns, wanders[wanders >= 0])
     nodes_ns, used, noises = model.steps.nodes_ns, run.used, model.rows.noises
     row_freedoms = (run.variances * found.row_information)[used]
     row_signals = row_freedoms * np.minimum(_roughness(found, noises)[used], MOST_CHI_SQUARE)

@@ -69,12 +69,12 @@ def test_under_another_config_the_track_and_its_maneuver_go_on(cut):
 
 
 def test_a_station_that_has_left_the_config_takes_only_its_own_readings():
-    mission = simulate(satellite(), radar(), 8)
+    mission = simulate(satellite(), radar(), 12)
     before, half = Dispatcher(checked_world(mission.config)), len(mission.measurements) // 2
     before.feed(mission.measurements[:half])
-    stations = {name: table for name, table in mission.tables["stations"].items() if name != "North"}
+    stations = {name: table for name, table in mission.tables["stations"].items() if name != "West"}
     after = salvage(checked_world(Config.from_dict(mission.tables | {"stations": stations})), save(before))
-    last = after.feed([m for m in mission.measurements[half:] if m.observer != "North"])[-1]
+    last = after.feed([m for m in mission.measurements[half:] if m.observer != "West"])[-1]
     assert np.linalg.norm(last.position - mission.truth("SAT", [last.time])[0, :3]) < 20
 
 
