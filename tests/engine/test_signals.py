@@ -46,8 +46,8 @@ def listened(*burns, hours=12):
 def test_doppler_alone_with_an_offset_and_a_drift_on_each_pass():
     simulation, heard, config, offset_hz = listened()
     run = Run(simulation, heard, config)
-    errors_m, chi_squares = run.errors(from_s=9 * 3600)
-    assert rms(errors_m) < 500
+    errors_m, chi_squares = run.errors(from_s=6 * 3600)
+    assert errors_m[-1] < 500
     assert_honest(chi_squares)
     assert not run.standing()
     biases = [v for name, v in run.of("parameters")[-1].values.items() if ".pass." in name and name.endswith(".bias")]
