@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
+from streamod.service.logs import JsonFormatter, use_json_logs
+
 FAILED, UNUSABLE = 1, 2
 
 
@@ -22,7 +24,7 @@ def say(text: str) -> None:
 
 
 def fail(cause: object, status: int) -> NoReturn:
-    if any(not isinstance(handler, _StderrHandler) for handler in logging.getLogger().handlers):
+    if any(isinstance(handler.formatter, JsonFormatter) for handler in logging.getLogger().handlers):
         logging.getLogger(__name__).error("%s", cause)  # in the format that was asked for
     else:
         say(f"error: {cause}")
@@ -38,8 +40,6 @@ def running(*, json_logs: bool = False) -> Iterator[None]:
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StderrHandler()])
     gc.set_threshold(50_000)  # a batch allocates thousands of short-lived lists, and none is in a cycle
     if json_logs:
-        from streamod.service.logs import use_json_logs
-
         use_json_logs()
     try:
         yield

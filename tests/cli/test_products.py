@@ -132,11 +132,11 @@ def test_export_gives_the_state_that_it_was_given(stream):
     assert "over 3.0 h the TLE is" in done.stderr
 
 
-def test_a_reader_may_leave_early(stream):
-    stream(*[LOW] * 2000)
-    command = f"{sys.executable} -m streamod export run --format csv | head -1"
-    done = subprocess.run(command, shell=True, capture_output=True, text=True)
-    assert (done.stdout[:12], done.stderr) == ("time,object,", "")
+def test_a_reader_may_leave_early():
+    program = "from streamod.cli.process import printing\nwith printing():\n    while True: print('row')"
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
 @pytest.mark.parametrize(
