@@ -41,7 +41,7 @@ def latest_orbits(folder: Path) -> dict[str, Orbit]:
 def orbit_messages(folder: Path) -> Iterator[Estimate | Parameters]:
     """In the order of their publishing. A state folder keeps only each object's latest. Raises `RecordingError`."""
     if state.is_state_folder(folder):
-        return iter(state.latest_estimates(folder).values())
+        return iter([*state.latest_estimates(folder).values(), *state.latest_parameters(folder).values()])
     if not (folder / STREAM_FILE).is_file():
         raise RecordingError(f"{folder} is neither a state folder nor a folder with a {STREAM_FILE}")
     return _in_stream(folder / STREAM_FILE)

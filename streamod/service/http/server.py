@@ -10,12 +10,12 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from streamod.engine.world import World
-from streamod.service.http import settings
 from streamod.service.http.access import HOSTS_VARIABLE, guard
 from streamod.service.http.routes import Routes
 from streamod.service.monitor import Monitor
-from streamod_adapters import AddressError
+from streamod_adapters import Address, AddressError
 from streamod_adapters.address import url_of
+from streamod_adapters.security import is_loopback, secret, server_tls
 
 log = logging.getLogger(__name__)
 # aiohttp quotes a malformed request in its log, and the request may hold the token.
@@ -42,11 +42,11 @@ async def http_server(
 
     Raises `AddressError` for an address or a secret that cannot be used.
     """
-    place, token, tls = settings.parse_address(address), settings.token(), settings.tls()
+    place, token, tls = _parse_address(address), secret("STREAMOD_HTTP_TOKEN"), server_tls("STREAMOD_HTTP")
     if place.scheme == "https" and tls is None:
         raise AddressError(f"{place}: set STREAMOD_HTTP_CERT_FILE and STREAMOD_HTTP_KEY_FILE")
     with place.opening():
-        exposed = not settings.is_loopback(place.host)
+        exposed = not is_loopback(place.host)
     if exposed and token is None and not insecure:
         raise AddressError(f"{place}: anyone on the network could read it; set STREAMOD_HTTP_TOKEN, or give --insecure")
     if exposed and token is not None and tls is None:
@@ -66,6 +66,14 @@ async def http_server(
         if dashboard:
             dashboard.close()
         await runner.cleanup()
+
+
+def _parse_address(text: str) -> Address:
+    """`HOST:PORT`, or `:PORT` for loopback. Port 0 asks for any free one."""
+    address = Address.parse(text if "://" in text else f"http://{text}")
+    if address.scheme not in ("http", "https") or address.port is None or address.path.strip("/") or address.username:
+        raise AddressError(f"{address}: --http takes HOST:PORT, like 127.0.0.1:8080 or :8080")
+    return address
 
 
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
