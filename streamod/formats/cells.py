@@ -69,11 +69,19 @@ def _evident_mark(text: str) -> str | None:
     return match[1] if match and text.count(match[1]) == 1 and not _EITHER.fullmatch(text) else None
 
 
+class DayOrMonth(ValueError):
+    """A date that a later one may yet make clear."""
+
+
 class Dates:
     """Turns other spellings into ISO 8601. Whether day or month comes first is learnt from a date that shows it."""
 
     def __init__(self) -> None:
         self._day_first: bool | None = None
+
+    @property
+    def knows_order(self) -> bool:
+        return self._day_first is not None
 
     def iso(self, cell: str) -> str:
         if _ISO_DATE.fullmatch(cell):
@@ -107,5 +115,5 @@ class Dates:
         if self._day_first is None and min(int(first), int(second)) <= 12 < max(int(first), int(second)) <= 31:
             self._day_first = int(first) > 12
         if self._day_first is None:
-            raise ValueError(f"time {quoted(cell)} may have the day or the month first; write it as YYYY-MM-DD")
+            raise DayOrMonth(f"time {quoted(cell)} may have the day or the month first; write it as YYYY-MM-DD")
         return self._day_first

@@ -4,7 +4,7 @@ from typing import Any
 
 from streamod.engine.messages import Measurement, Weather
 from streamod.formats import columns
-from streamod.formats.cells import Dates, Numbers
+from streamod.formats.cells import Dates, DayOrMonth, Numbers
 from streamod.formats.columns import DETAILS, FIXES, TEXT_COLUMNS, VALUES, WEATHER
 from streamod.formats.lines import MAX_LINE_BYTES, Line, LineReader
 from streamod.formats.records import Input
@@ -13,6 +13,7 @@ from streamod.formats.values import NotModelled, frame, instant_ns, quoted, time
 
 _TRUTH_NAMES = {name.partition("_")[0]: name for name in VALUES["state"]}  # a reference's bare x is in metres
 _FORMULA_STARTS = tuple("'" + start for start in "=+-@")
+_MOST_UNDATED_BYTES = 2**24
 _UNCLOSED = "a quotation mark is not closed"
 
 
@@ -26,6 +27,9 @@ class CsvReader(LineReader):
         self._kinds: list[str] = []
         self._numbers, self._dates = Numbers(","), Dates()
         self._open: Line | None = None  # a row with a line break in a quoted cell
+        self._undated: list[Line] = []  # rows that wait for a date to show whether day or month comes first
+        self._undated_bytes = 0
+        self._may_wait = given.medium != "stream"
 
     def _read(self, text: str) -> None:
         if opened := self._open:
@@ -40,11 +44,12 @@ class CsvReader(LineReader):
         elif text.count('"') % 2 and (text[0] == '"' or self._separator + '"' in text):
             self._open = Line((opened or self._line).number, text)
         elif not text.startswith("#") and any(cells := columns.split(text, self._separator)) and self._places:
-            self._read_row(cells)
+            self._read_row(text, cells)
 
     def _read_header(self, text: str, separator: str) -> None:
+        self._read_undated()
         headings = columns.split(text, separator)
-        self._separator, self._numbers = separator, Numbers(separator)
+        self._separator, self._numbers, self._dates = separator, Numbers(separator), Dates()
         self._places, self._width = {}, max(k for k, heading in enumerate(headings) if heading) + 1
         places, unknown = {}, []
         for place, heading in enumerate(headings):
@@ -65,7 +70,9 @@ class CsvReader(LineReader):
         self._places = places
         self._kinds = [kind for kind, names in VALUES.items() if places.keys() & names]
 
-    def _read_row(self, cells: list[str]) -> None:
+    def _read_row(self, text: str, cells: list[str]) -> None:
+        if self._is_last_line and self._medium == "stream":
+            raise ValueError("the stream ends within this row, so its last number may be cut short")
         if len(cells) < self._width or any(cells[self._width :]):
             raise ValueError(f"the row has {len(cells)} cells, and the header has {self._width}")
         row = {column: cells[place] for column, place in self._places.items() if cells[place]}
@@ -78,7 +85,8 @@ class CsvReader(LineReader):
         row |= numbers
         if not row:
             return
-        spelt = self._dates.iso(" ".join(row[column] for column in ("date", "time") if column in row))
+        if not (spelt := self._date_or_wait(text, row)):
+            return
         time = self._clock.format(instant_ns(self._clock, spelt, time_system(row.get("time_system", self._system))))
         unwanted = "position" if row.keys() & VALUES["state"][3:] else "state"
         for kind in self._kinds:
@@ -89,6 +97,29 @@ class CsvReader(LineReader):
                     self._refuse_once(str(cause))
                 except ValueError as cause:  # the row's other measurements stand
                     self.refuse(str(cause))
+
+    def _date_or_wait(self, text: str, row: dict[str, str]) -> str | None:
+        try:
+            spelt = self._dates.iso(" ".join(row[column] for column in ("date", "time") if column in row))
+        except DayOrMonth:
+            if not self._may_wait:
+                raise
+            spelt = None
+        if self._may_wait and (not spelt or (self._undated and not self._dates.knows_order)):
+            self._undated.append(Line(self._line.number, text))
+            self._undated_bytes += len(text)
+            if self._undated_bytes > _MOST_UNDATED_BYTES:
+                self._read_undated()
+            return None
+        self._read_undated()
+        return spelt
+
+    def _read_undated(self) -> None:
+        if self._undated:
+            rows, line, self._undated, self._undated_bytes, self._may_wait = self._undated, self._line, [], 0, False
+            for row in rows:
+                self.read(row)
+            self._line, self._may_wait = line, True
 
     def _measurement(self, kind: str, time: str, row: dict[str, str]) -> Measurement:
         given = {column: row[column] for column, kinds in DETAILS.items() if kind in kinds and column in row}
@@ -139,6 +170,7 @@ class CsvReader(LineReader):
             raise NotModelled(f"{cause}, or add a column") from None
 
     def _end(self) -> None:
+        self._read_undated()
         if self._open:
             self.refuse(_UNCLOSED, self._open)
 

@@ -71,6 +71,8 @@ def decode_payload(payload: bytes, origin: str, hints: Hints = NO_HINTS) -> Iter
 
 def _in_pieces(payload: bytes, decoder: StreamDecoder) -> Iterator[Batch]:
     for start in range(0, len(payload), _PIECE_BYTES):
+        if start:
+            yield Batch()  # a reader may hold everything back, and the caller must get its turns
         yield from decoder.feed(payload[start : start + _PIECE_BYTES])
     yield from filter(None, decoder.close())
 

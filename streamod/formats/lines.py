@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from streamod.engine.messages import REFUSED_INPUT_CHARS, Measurement, Refusal
 from streamod.formats.records import BATCH_RECORDS, Batch, Input, Record
@@ -14,8 +14,7 @@ LINE_TOO_LONG = f"line is longer than {MAX_LINE_BYTES // 2**10} KiB"
 _MOST_REASONS = 4096
 
 
-@dataclass(frozen=True, slots=True)
-class Line:
+class Line(NamedTuple):
     number: int
     text: str
 
@@ -100,6 +99,8 @@ class LineReader(ABC):
     def _hold(self, time_ns: int, measurement: Measurement, part: int = 0) -> None:
         """Keep a measurement back, to be given in time order when the input ends, or in a stream when its part does."""
         self._held.add(time_ns, (measurement, self._source(None), part))
+        if self._medium == "stream" and self._held.has_spilled:  # a part that never ends must not fill the disk
+            self._part_ended = True
 
     def _end_part(self) -> None:
         self._reported.clear()

@@ -14,7 +14,7 @@ from streamod.formats.lines import Line, LineReader
 from streamod.formats.records import Input
 from streamod.formats.values import NotModelled, number, quoted
 
-_SENTENCE = re.compile(r"[$!]([^$*]*)(?:\*([0-9A-Fa-f]{2}))?$")
+_SENTENCE = re.compile(r"[$!]([^$*]*)(?:\*([0-9A-Fa-f]{2}))?")
 _TIME = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-6]\d(?:\.\d+)?)", re.ASCII)
 _ANGLE = re.compile(r"(\d{1,3})([0-5]\d(?:\.\d*)?)", re.ASCII)
 _NO_FIX = {"0": "no fix", "6": "dead reckoning", "7": "manual input", "8": "simulation"}
@@ -38,7 +38,8 @@ class NmeaReader(LineReader):
         self._has_fixes = False
 
     def _read(self, text: str) -> None:
-        if not (match := _SENTENCE.search(text.strip())):
+        start = text.rfind("$") if "$" in text else max(text.find("!"), 0)  # a logger may put its own time in front
+        if not (match := _SENTENCE.fullmatch(text.rstrip(), start)):
             raise ValueError("not an NMEA sentence")
         if match[2] and (checksum := reduce(xor, match[1].encode(), 0)) != int(match[2], 16):
             raise ValueError(f"the NMEA checksum is {match[2]}, but the sentence gives {checksum:02X}")

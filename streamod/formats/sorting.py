@@ -22,6 +22,10 @@ class Sorter(Generic[Item]):
         self._runs: list[list[int]] = []  # where each block begins
         self._file: IO[bytes] | None = None
 
+    @property
+    def has_spilled(self) -> bool:
+        return self._file is not None
+
     def add(self, key: int, item: Item) -> None:
         self._held.append((key, item))
         if len(self._held) == RUN_ITEMS:

@@ -93,6 +93,12 @@ def test_what_is_in_doubt_is_refused_with_its_cause(text, cause):
     assert cause in reasons(records)[0]
 
 
+def test_a_later_date_settles_whether_day_or_month_comes_first():
+    rows = "".join(f"{day}/2024 10:00,7000\n" for day in ("03/04", "04/04", "13/04", "02/05"))
+    records = read("time,range_km\n" + rows, hints(observer="Alp"))
+    assert [record.time[5:10] for record in records] == ["04-03", "04-04", "04-13", "05-02"]
+
+
 def test_an_observer_is_not_guessed_among_several():
     assert reasons(read(f"time,range_km\n{FIRST},7000\n")) == ["no observer is named; give --observer, or add a column"]
 

@@ -1,0 +1,47 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from streamod.cli.app import app
+from tests.formats.samples import CRD, CSV, NMEA, SP3, TDM
+
+
+@pytest.fixture
+def convert(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def convert(*texts, options=""):
+        for k, text in enumerate(texts):
+            (tmp_path / str(k)).write_text(text)
+        return CliRunner().invoke(app, ["convert", *map(str, range(len(texts))), *options.split()])
+
+    return convert
+
+
+def printed(result):
+    assert result.exit_code == 0, result.output
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def test_files_of_different_formats_are_merged_by_time(convert):
+    measurements = printed(convert(NMEA, CRD, CSV, TDM, options="--object Cube"))
+    assert len(measurements) == 12
+    assert [each["time"] for each in measurements] == sorted(each["time"] for each in measurements)
+    assert {each["object"] for each in measurements if each["type"] == "position"} == {"Cube"}
+
+
+def test_a_tdm_holds_what_the_json_does_and_names_what_it_cannot(convert):
+    written = convert(CSV, SP3, options="--format tdm")
+    assert "refused 1:16: a TDM has no keyword for the type 'position'" in written.stderr
+    assert printed(convert(written.stdout)) == printed(convert(CSV))
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [(NMEA, "", "give --object"), (SP3, "--format tdm", "fits in a TDM"), ("hello\n", "", "unknown format")],
+)
+def test_a_file_that_gives_nothing_is_unusable(convert, text, options, cause):
+    result = convert(text, options=options)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
