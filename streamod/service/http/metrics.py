@@ -30,7 +30,7 @@ class _MonitorCollector(Collector):
         self._monitor = monitor
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("streamod_ready", "1 while every input is taking data.", self._monitor.ready)
+        yield GaugeMetricFamily("streamod_ready", "1 from taking input until draining.", self._monitor.ready)
         yield from self._traffic()
         yield from self._objects()
         for quantity, value in self._monitor.readings().items():
