@@ -10,6 +10,8 @@ from tests.formats.samples import CRD, CSV, NMEA, SP3, TDM
 @pytest.fixture
 def convert(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for setting in ("gc.set_threshold", "sys.setswitchinterval"):  # they would outlast the test
+        monkeypatch.setattr(setting, lambda _: None)
 
     def convert(*texts, options=""):
         for k, text in enumerate(texts):
@@ -41,7 +43,7 @@ def test_a_tdm_holds_what_the_json_does_and_names_what_it_cannot(convert):
     ("text", "options", "cause"),
     [(NMEA, "", "give --object"), (SP3, "--format tdm", "fits in a TDM"), ("hello\n", "", "unknown format")],
 )
-def test_a_file_that_gives_nothing_is_unusable(convert, text, options, cause):
+def test_a_file_that_gives_nothing_is_unusable(convert, caplog, text, options, cause):
     result = convert(text, options=options)
     assert (result.exit_code, result.stdout) == (2, "")
-    assert cause in result.stderr
+    assert cause in caplog.text

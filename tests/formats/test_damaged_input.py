@@ -23,7 +23,8 @@ ROUNDS = int(os.environ.get("STREAMOD_FUZZ_ROUNDS", "100"))
 SEEDS = {name: text.encode() for name, text in SAMPLES.items()}
 SEEDS |= {"json": JSON.encode_stream(SIGNALS), "msgpack": MSGPACK.encode_stream(SIGNALS)}
 SPLINTERS = [
-    *b"nan inf 1e999 1e99 1e-999 -1 0 -0 60 366 9999 1972 2099 99999999999999999999 . , ; = [ ] < > &# \" ' * $ %".split(),
+    *b"nan inf 1e999 1e99 1e-999 -1 0 -0 60 366 9999 1972 2099 99999999999999999999".split(),
+    *b". , ; = [ ] < > &# \" ' * $ %".split(),
     *(b"", b" ", b"\n", b"\r", b"\t", b"\0", b"\xff", b"\xed\xa0\x80", "²٣".encode(), b"9" * 5000, codecs.BOM_UTF16_LE),
     *b"UNKNOWN TDB RADEC TRANSMIT SINGLE_DIFF RANGE_MODULUS RECEIVE_DELAY_1 PRESSURE DOR date way utf-7 idna".split(),
 ]
