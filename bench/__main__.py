@@ -1,18 +1,33 @@
-"""`python -m bench [NAME ...] [--scale X]`: run the benchmarks on one core and print their tables."""
+"""`python -m bench [NAME ...] [--scale X]`: run the benchmarks and print their tables."""
 
 import argparse
 import os
 import sys
 
-# Before numpy and Java start their threads. The `streamod` processes inherit it.
-if sys.platform == "linux":
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+CORES = os.sched_getaffinity(0) if sys.platform == "linux" else set()
 
-from rich.console import Console
 
-from bench import throughput
+def use_cores(*, every: bool) -> None:
+    """The processes that a benchmark starts inherit it."""
+    if CORES:
+        os.sched_setaffinity(0, CORES if every else {max(CORES)})
 
-BENCHMARKS = {"fixes": throughput.fixes, "passes": throughput.passes}
+
+use_cores(every=False)  # before numpy and Java start their threads
+
+from rich.console import Console  # noqa: E402
+
+from bench import endurance, faults, serving, throughput  # noqa: E402
+
+ON_ONE_CORE = {"fixes": throughput.fixes, "passes": throughput.passes}
+BENCHMARKS = ON_ONE_CORE | {
+    "latency": serving.latency,
+    "serve": serving.rates,
+    "isolation": serving.isolation,
+    "workers": serving.workers,
+    "faults": faults.faults,
+    "endurance": endurance.month,
+}
 
 
 def main() -> None:
@@ -26,6 +41,7 @@ def main() -> None:
         parser.error("--scale must be at least 0.05")
     screen.print("streamod: the whole process, all forces, all outputs written. Peers: the filter's loop alone.\n")
     for name in arguments.names or BENCHMARKS:
+        use_cores(every=name not in ON_ONE_CORE)
         screen.print(BENCHMARKS[name](arguments.scale), "")
 
 

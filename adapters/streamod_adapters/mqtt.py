@@ -91,6 +91,8 @@ class _Outbox:
         self._written += len(packets)
         self._size_bytes += sum(len(packet.data) for packet in packets)
         self._post()
+        if self._client:
+            self._client.flush()
         while self._size_bytes > _OUTBOX_BYTES:
             await self._progress()
 

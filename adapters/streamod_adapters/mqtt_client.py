@@ -5,7 +5,8 @@ import hashlib
 import logging
 import secrets
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import aiomqtt
@@ -43,6 +44,7 @@ class Client(aiomqtt.Client):
         self.window = _USUAL_WINDOW  # the publications that may be unconfirmed at once
         self.reached = False  # something listens at the address
         self._deliver, self._packets_read, self._paused = on_message, 0, False
+        self._awaits_socket = False
         self._client.manual_ack_set(True)
         self._client.disable_logger()
 
@@ -54,6 +56,15 @@ class Client(aiomqtt.Client):
     def post(self, topic: str, payload: bytes, retain: bool) -> int:
         """Queue a publication, and return the number that its confirmation will have."""
         return self._client.publish(topic, payload, 1, retain).mid
+
+    def flush(self) -> None:
+        """Write what is queued now, which spares the turns of the event loop that waiting for the socket takes."""
+        with self._failing_the_connection():
+            if self._client.want_write():
+                self._client.loop_write()
+            if self._client.want_write() and (link := self._client.socket()) is not None:
+                self._loop.add_writer(link.fileno(), self.flush)
+                self._awaits_socket = True
 
     def pause_reading(self) -> None:
         self._paused = True
@@ -72,18 +83,32 @@ class Client(aiomqtt.Client):
 
     def _read(self) -> None:
         """Many packets to a turn of the event loop, so that they share a journal entry."""
-        try:
+        with self._failing_the_connection():
             for _ in range(_PACKETS_PER_TURN):
                 before = self._packets_read
                 if not self._paused:
                     self._client.loop_read()
                 if self._packets_read == before:
                     break
+        if not self._paused and getattr(self._client.socket(), "pending", int)():
+            self._loop.call_soon(self._read)  # TLS holds bytes that the socket will not announce
+
+    @contextmanager
+    def _failing_the_connection(self) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:
             if not self._disconnected.done():
                 self._disconnected.set_exception(error)
-        if not self._paused and getattr(self._client.socket(), "pending", int)():
-            self._loop.call_soon(self._read)  # TLS holds bytes that the socket will not announce
+
+    def _on_socket_register_write(self, *_: Any) -> None:
+        soon = self._loop.call_soon if self._connected.done() else self._loop.call_soon_threadsafe
+        soon(self.flush)
+
+    def _on_socket_unregister_write(self, _client: object, _userdata: object, link: Any) -> None:
+        if self._awaits_socket:
+            self._awaits_socket = False
+            self._loop.remove_writer(link.fileno())
 
     def _on_socket_open(self, *arguments: Any) -> None:
         self.reached = True

@@ -1,7 +1,7 @@
 """Runs lanes on threads, so that a refit or a rewind in one holds up neither the others nor the event loop.
 
 One thread serves the lanes in turn, since several would only fight for the interpreter. Another joins it when a turn
-has gone on for too long.
+has gone on for too long: soon while the other lanes are keeping up, and late in a flood, when speed counts for more.
 """
 
 import threading
@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from math import inf
 
 from streamod.engine.messages import Estimate, Message, Parameters
 from streamod.engine.world import World
@@ -17,6 +18,7 @@ from streamod.service.lane import Lane
 
 THREADS = 8
 _PATIENCE_S, _PATIENCE_PER_RECORD_S = 0.002, 50e-6
+_FLOOD_RECORDS, _FLOOD_PATIENCE_S = 2048, 0.5
 _TURN_RECORDS = 2048
 
 
@@ -38,7 +40,7 @@ class Crew:
         self._lock = threading.Lock()
         self._idle: list[threading.Condition] = []  # a stack, so that the thread with the warm cache goes first
         self._watched = self._closed = False
-        self._threads = 0
+        self._threads = self._queued_records = 0
 
     def submit(self, jobs: Iterable[Job]) -> None:
         with self._lock:
@@ -46,6 +48,7 @@ class Crew:
                 if (slot := self._slots.get(job.group)) is None:
                     slot = self._slots[job.group] = _Slot()
                 slot.jobs.append(job)
+                self._queued_records += len(job.batch) if isinstance(job, Feed) else 0
                 if not slot.scheduled:
                     slot.scheduled = True
                     self._waiting.append(slot)
@@ -79,6 +82,7 @@ class Crew:
                 if (slot := self._next_slot(wake)) is None:
                     return
                 jobs, records = _next_jobs(slot.jobs)
+                self._queued_records -= records
                 self._overdue_s[thread] = time.monotonic() + _PATIENCE_S + _PATIENCE_PER_RECORD_S * records
                 self._call_for_help()
             try:
@@ -88,7 +92,8 @@ class Crew:
 
     def _next_slot(self, wake: threading.Condition) -> _Slot | None:
         while not self._closed:
-            wait_s = max(self._overdue_s.values(), default=0.0) - time.monotonic()
+            wait_s = max(self._overdue_s.values(), default=-inf) - time.monotonic()
+            wait_s += _FLOOD_PATIENCE_S * (self._queued_records > _FLOOD_RECORDS)
             if self._waiting and wait_s <= 0:
                 return self._waiting.popleft()
             if self._waiting and not self._watched:

@@ -3,10 +3,13 @@
 import asyncio
 import gzip
 import json
+import re
 import signal
+import socket
 import subprocess
 import sys
 from types import SimpleNamespace
+from urllib.request import ProxyHandler, build_opener
 
 import aiomqtt
 import msgspec
@@ -14,6 +17,8 @@ import pytest
 from oem import OrbitEphemerisMessage
 
 from streamod.formats.wire import JSON
+from streamod.service.state import StateError, journalled, latest_estimates
+from streamod.service.store import Store
 from tests.adapters.loopback import HUNG_S, broker, free_port
 from tests.service.scenario import as_json, engine_messages, measurements, scenario
 
@@ -103,6 +108,32 @@ def test_serve_is_a_filter_on_standard_streams(folder, replayed):
     served = messages_in(done.stdout)
     assert without_refusals(served) == without_refusals(replayed.messages)
     assert [m["source"] for m in served if m["kind"] == "refusal"] == ["stdin:10"]
+
+
+def test_serve_with_a_state_folder_http_and_json_logs(folder, replayed):
+    port, last = free_port(), [m for m in replayed.messages if m["kind"] == "estimate"][-1]
+    line = f"serve --config config.toml --in tcp://:{port} --out kept.jsonl --state state --http :0 --log-format json"
+    with subprocess.Popen([*STREAMOD, *line.split()], cwd=folder, stderr=subprocess.PIPE) as service:
+        try:
+            ready = next(entry for entry in map(json.loads, service.stderr) if entry.get("event") == "ready")
+            with socket.create_connection(("127.0.0.1", port)) as sender:
+                sender.sendall((folder / "pass.gz").read_bytes())
+                sender.shutdown(socket.SHUT_WR)
+                assert sender.recv(1) == b""
+            assert sum(map(len, journalled(folder / "state"))) == len(measurements()) + 1
+            with pytest.raises(StateError, match="in use"):
+                Store(folder / "state")
+            metrics = build_opener(ProxyHandler({})).open(ready["message"].split()[-1] + "/metrics").read().decode()
+        finally:
+            service.terminate()
+        assert all("level" in json.loads(line) for line in service.stderr)
+    assert service.returncode == 0
+    assert "streamod_ready 1.0" in metrics
+    assert float(re.search(r"^streamod_journal_bytes (.*)", metrics, re.MULTILINE)[1]) > 1000
+    assert latest_estimates(folder / "state")[last["object"]].position == last["position"]
+    assert streamod("replay state --config config.toml --out again", folder).returncode == 0
+    again = messages_in((folder / "again" / "stream.jsonl").read_text())
+    assert without_refusals(again) == without_refusals(replayed.messages)
 
 
 def test_an_interrupt_ends_serve_while_standard_input_is_idle(folder):
