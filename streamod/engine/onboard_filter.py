@@ -16,6 +16,7 @@ from streamod.earth.constants import EARTH_MU_M3_S2
 from streamod.earth.time import SECOND_NS
 from streamod.engine.expectations import Member
 from streamod.engine.layout import Channel, Layout
+from streamod.engine.plans import planned_thrust
 from streamod.engine.window import Checkpoint
 from streamod.estimation import live
 from streamod.estimation.burn_search import Plan
@@ -107,11 +108,9 @@ class OnboardFilter:
 
     def fly(self, plan: Plan) -> None:
         """Move on to an announced burn's ignition, and expect its thrust."""
-        end_ns, powers = plan.start_ns + round(1e9 * plan.duration_s), np.zeros((4, 3))
-        powers[0], sigma_m_s2 = plan.delta_v_m_s / plan.duration_s, plan.sigma_m_s / plan.duration_s
+        planned, sigma_m_s2 = planned_thrust(plan, 0), plan.sigma_m_s / plan.duration_s
         self._widen(plan.start_ns, 0.0, 0.0, sigma_m_s2)
-        planned = np.array([(0, plan.start_ns, end_ns, powers, 0)], THRUST)
-        self._expect(_Thrust(end_ns, plan.duration_s / THRUST_SPANS, sigma_m_s2, planned))
+        self._expect(_Thrust(int(planned["end_ns"][0]), plan.duration_s / THRUST_SPANS, sigma_m_s2, planned))
 
     def allow_thrust(self, miss_m: float, span_s: float) -> None:
         """As much as would have built up that miss in that span; over a long one, the orbit's turning does it too."""

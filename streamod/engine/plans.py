@@ -4,10 +4,12 @@ from math import hypot
 
 import numpy as np
 
+from streamod.dynamics.thrust import THRUST
 from streamod.earth.time import Clock
 from streamod.engine.config import BurnConfig, ConfigError
 from streamod.engine.messages import Measurement
 from streamod.estimation.burn_search import SHORTEST_S, Plan
+from streamod.kernels import Records
 
 PLANNED_BURN = "planned_burn"
 EXECUTION_ERROR_SHARE = 0.05  # of the delta-v, on each axis: a thruster's usual error in size, or three degrees
@@ -28,6 +30,12 @@ def plan_from_config(clock: Clock, burn: BurnConfig, place: str) -> Plan:
         return _plan(clock, burn.start, burn.duration_s, list(burn.delta_v_rtn), burn.delta_v_sigma_m_s)
     except ValueError as error:
         raise ConfigError(f"{place}: {error}") from None
+
+
+def planned_thrust(plan: Plan, member: int) -> Records:
+    """As one steady `THRUST` piece."""
+    powers = np.outer([1 / plan.duration_s, 0, 0, 0], plan.delta_v_m_s)
+    return np.array([(member, plan.start_ns, plan.start_ns + round(1e9 * plan.duration_s), powers, 0)], THRUST)
 
 
 def _plan(clock: Clock, start: str, duration_s: float, delta_v_m_s: list[float], sigma_m_s: float | None) -> Plan:

@@ -11,9 +11,12 @@ from streamod.dynamics.propagator import PropagationError
 from streamod.dynamics.thrust import NO_THRUST, THRUST
 from streamod.dynamics.two_body import size_and_perigee_m
 from streamod.earth.time import SECOND_NS
+from streamod.engine.dispatcher import configured
 from streamod.engine.expectations import Member
 from streamod.engine.layout import Layout
 from streamod.engine.messages import Ephemeris
+from streamod.engine.plans import planned_thrust
+from streamod.estimation.burn_search import Plan
 from streamod.estimation.chain import Stm
 from streamod.estimation.semiparametric import Kernel
 from streamod.estimation.system import ABSENT, CD, CR, System
@@ -71,7 +74,7 @@ def solve_dynamic(arc: Arc, options: DynamicOptions) -> OrbitFit:
             return _compensated(_plain(arc, options, first_guesses(arc, trust_config)), options)
         except (PropagationError, Divergence) as error:
             cause = error
-    raise FitError(f"{', '.join(arc.names)}: no orbit fits: {cause}; check the first guess, or split the arc at a burn")
+    raise FitError(f"{', '.join(arc.names)}: no orbit fits: {cause}; check the first guess, or announce any burn")
 
 
 def _plain(arc: Arc, options: DynamicOptions, guesses: list[FirstGuess]) -> OrbitFit:
@@ -82,9 +85,10 @@ def _plain(arc: Arc, options: DynamicOptions, guesses: list[FirstGuess]) -> Orbi
         if options.stm == "analytic" and size_and_perigee_m(guess.prior.mean)[0] == inf:
             raise FitError(f"{name}: the analytic STM needs a closed orbit; use the variational one")
         terms.append(FirstOrbit(f"objects.{name}.orbit", np.ones(6), False, index, guess.prior))
-    constants = force_terms.constants(layout)
+    constants, plans = force_terms.constants(layout), [configured(arc.world, name)[1] for name in arc.names]
+    constants += [term for member, own in enumerate(plans) for term in force_terms.burn_errors(layout, member, own)]
     _check_considered(arc, options.consider, [term.name for term in constants])
-    setting = Setting(layout, _steady_system(layout, arc, options), options.stm, frozenset(options.consider))
+    setting = Setting(layout, _steady_system(layout, arc, options, plans), options.stm, frozenset(options.consider))
     count = np.searchsorted(arc.readings["time_ns"], max(guess.until_ns for guess in guesses), "right")
     varying = [term for member in range(len(members)) for term in _varying_forces(layout, member, arc, options)]
     fit = begin(setting, terms + constants, arc.readings[: max(count, FIRST_READINGS)]).extended(arc.readings)
@@ -119,14 +123,16 @@ def _varying_forces(layout: Layout, member: int, arc: Arc, options: DynamicOptio
     return terms if options.empirical == "none" else [*terms, force_terms.steady_push(layout, member)]
 
 
-def _steady_system(layout: Layout, arc: Arc, options: DynamicOptions) -> System:
-    """The filter's system without its random processes, and with steps short enough for the spans."""
+def _steady_system(layout: Layout, arc: Arc, options: DynamicOptions, plans: list[list[Plan]]) -> System:
+    """The filter's system without its random processes; with the announced burns, and steps that suit the spans."""
     system, pacing, channels = layout.system, NO_THRUST, layout.system.channels.copy()
     channels["fix_error_column"] = ABSENT
     if spans_s := [span_s for span_s in (options.knot_span_s, options.drag_span_s, options.srp_span_s) if span_s]:
         step_ns, times_ns = SECOND_NS << floor(log2(min(spans_s) / STEPS_PER_SPAN)), arc.readings["time_ns"]
         pacing = np.array([(0, times_ns[0], times_ns[-1] + step_ns, np.zeros((4, 3)), step_ns)], THRUST)
-    return system._replace(channels=channels, thrust=pacing, column_noises=np.full(system.size, ABSENT))
+    burns = [planned_thrust(plan, member) for member, own in enumerate(plans) for plan in own]
+    thrust = np.concatenate([pacing, *burns], dtype=THRUST)
+    return system._replace(channels=channels, thrust=thrust, column_noises=np.full(system.size, ABSENT))
 
 
 def _check_considered(arc: Arc, considered: tuple[str, ...], known: list[str]) -> None:

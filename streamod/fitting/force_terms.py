@@ -1,12 +1,17 @@
 """The terms that a dynamic fit starts with, and their priors."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from streamod.engine import expectations as expect
 from streamod.engine.layout import Layout, orbit_columns
+from streamod.estimation.burn_search import Plan
 from streamod.estimation.solver import Prior
 from streamod.estimation.system import CD, CR, MU, PUSH
 from streamod.fitting.terms import OncePerRevolution, Series, Spans, Term, constant
+from streamod.kernels import Floats, Integers
 
 # Over a piece, drag follows the air; the light's push changes less, with attitude.
 PIECE_SIGMA_SHARES = {CD: expect.DENSITY_SIGMA_SHARE, CR: expect.SIDEWAYS_LIGHT_SHARE}
@@ -53,6 +58,22 @@ def once_per_rev_push(layout: Layout, member: int, spans: Spans) -> Term:
     name = f"objects.{layout.members[member].name}.once_per_rev_rtn_m_s2"
     sigmas = np.full(6 * spans.number, _push_m_s2(layout, member))
     return OncePerRevolution(name, sigmas, True, push_columns(layout, member), spans.pieces, member)
+
+
+def burn_errors(layout: Layout, member: int, plans: Sequence[Plan]) -> list[Term]:
+    """How each announced burn's delta-v departs from its plan."""
+    name, columns = f"objects.{layout.members[member].name}.burns", push_columns(layout, member)
+    return [
+        Series(f"{name}.{k}.delta_v_error_rtn", np.full(3, plan.sigma_m_s), False, columns, partial(_evenly_over, plan))
+        for k, plan in enumerate(plans, 1)
+    ]
+
+
+def _evenly_over(plan: Plan, times_ns: Integers) -> Floats:
+    return (
+        np.asarray((times_ns >= plan.start_ns) & (times_ns < plan.start_ns + round(1e9 * plan.duration_s)))[:, None]
+        / plan.duration_s
+    )
 
 
 def _push_m_s2(layout: Layout, member: int) -> float:

@@ -121,12 +121,42 @@ def test_piecewise_drag_follows_a_storm_with_no_first_guess():
     np.testing.assert_allclose(found.values["objects.SAT.cd.pieces"].value, [2.2, 2.2, 4.4, 4.4], rtol=0.05)
 
 
+def test_piecewise_radiation_finds_the_coefficient_in_each_piece():
+    sail = Satellite(20000, inclination_deg=55, area_m2=50, cr=1.6, first_guess_sigma_m=100)
+    found = Outcome(simulated(12, {"SAT": sail}, replace(FIXES, sigma=0.05, every_s=300)), srp_span_s=14400)
+    np.testing.assert_allclose(found.values["objects.SAT.cr.pieces"].value, [1.6] * 3, rtol=0.02)
+
+
+@pytest.mark.parametrize(("type_", "sigma"), [("radec", 1e-3), ("range", 2.0)])
+def test_an_observer_and_its_target_are_fitted_together(type_, sigma):
+    link = Sensor(type=type_, sigma=sigma, every_s=120, observers=("EYE",))
+    pair = {"SAT": SATELLITE, "EYE": Satellite(6000, inclination_deg=20, node_deg=70)}
+    found = Outcome(simulated(8, pair, link, replace(FIXES, every_s=600, objects=("EYE",))), compensate="none")
+    assert found.rms_m < 3 * found.sigma_m < 300
+
+
+def test_an_announced_burn_is_flown_and_its_error_estimated():
+    mission = simulated(4, {"SAT": replace(SATELLITE, burns=(Burn(7000, 50, (0, 2, 0.5), announced=True),))}, FIXES)
+    tables = deepcopy(mission.tables)
+    tables["objects"]["SAT"]["burns"][0]["delta_v_rtn"] = [0.05, 1.9, 0.5]
+    found = Outcome(mission, tables)
+    assert found.values["objects.SAT.burns.1.delta_v_error_rtn"].value == pytest.approx([-0.05, 0.1, 0], abs=2e-3)
+    assert found.rms_m < 0.5
+
+
+def test_doppler_alone_gives_an_orbit():
+    heard = Sensor(type="frequency", sigma=1.0, every_s=60, observers=tuple(STATIONS), pass_bias_sigma=500.0)
+    found = Outcome(simulated(6, {"SAT": replace(SATELLITE, carrier_hz=2e9)}, heard), compensate="none")
+    assert found.rms_m < 3 * found.sigma_m < 300
+
+
 @pytest.mark.parametrize(
     ("options", "most_m"),
     [
         ({"empirical": "spline", "compensate": "none"}, 0.7),
         ({"compensate": "auto"}, 0.7),
         ({"compensate": "kernel"}, 1.2),
+        ({"compensate": "kernel", "kernel": "gasser-muller"}, 1.2),
     ],
 )
 def test_an_unknown_force_is_absorbed(options, most_m):
