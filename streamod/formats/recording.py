@@ -19,6 +19,7 @@ TimedRecord = tuple[int, Record, str]  # the time in nanoseconds, the record and
 
 _STDIN = Path("-")
 _READ_BYTES = 2**16
+_REASONS_NAMED = 8
 _STRAY_NS = 60 * MINUTE_NS
 _BEFORE_ALL_NS = -(2**63)
 
@@ -78,14 +79,16 @@ class Recording:
         return heapq.merge(*(with_times(self._read(*file), self._clock) for file in self._files), key=itemgetter(0))
 
     def _read(self, name: str, batches: Iterator[Batch]) -> Iterator[Batch]:
-        usable, cause = False, ""
+        usable, places = False, dict[str, str]()  # where each reason for refusing first arose
         for batch in batches:
             usable = usable or any(isinstance(record, Measurement) for record in batch.records)
-            if not cause and batch and isinstance(first := batch.records[0], Refusal):
-                cause = f" ({first.source}: {first.reason})"
+            for record in () if usable else batch.records:
+                if isinstance(record, Refusal) and len(places) < _REASONS_NAMED:
+                    places.setdefault(record.reason, record.source)
             yield batch
         if not usable:
-            raise RecordingError(f"{name} holds no measurement{cause}")
+            causes = "".join(f"\n  {source}: {reason}" for reason, source in places.items())
+            raise RecordingError(f"{name} holds no measurement{causes}")
 
     def _decode(self, name: str, file: BufferedReader) -> Iterator[Batch]:
         decoder = StreamDecoder(name, self._hints, "file")

@@ -4,14 +4,13 @@ import pytest
 from typer.testing import CliRunner
 
 from streamod.cli.app import app
-from tests.formats.samples import CRD, CSV, NMEA, SP3, TDM
+from tests.formats.samples import CRD, CSV, NMEA, SP3, TDM, segment, tdm
 
 
 @pytest.fixture
 def convert(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for setting in ("gc.set_threshold", "sys.setswitchinterval"):  # they would outlast the test
-        monkeypatch.setattr(setting, lambda _: None)
+    monkeypatch.setattr("gc.set_threshold", lambda _: None)  # it would outlast the test
 
     def convert(*texts, options=""):
         for k, text in enumerate(texts):
@@ -39,11 +38,17 @@ def test_a_tdm_holds_what_the_json_does_and_names_what_it_cannot(convert):
     assert printed(convert(written.stdout)) == printed(convert(CSV))
 
 
+def test_a_file_of_nothing_modelled_names_each_thing_left_out(convert):
+    result = convert(tdm(segment("PR_N0 = 2024-086T01:00:00 28", "RANGE = 2024-086T01:00:00 1", RANGE_UNITS="RU")))
+    assert result.exit_code == 2
+    assert all(named in result.stderr for named in ("PR_N0", "RANGE_UNITS 'RU'"))
+
+
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [(NMEA, "", "give --object"), (SP3, "--format tdm", "fits in a TDM"), ("hello\n", "", "unknown format")],
 )
-def test_a_file_that_gives_nothing_is_unusable(convert, caplog, text, options, cause):
+def test_a_file_that_gives_nothing_is_unusable(convert, text, options, cause):
     result = convert(text, options=options)
     assert (result.exit_code, result.stdout) == (2, "")
-    assert cause in caplog.text
+    assert cause in result.stderr
