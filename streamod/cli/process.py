@@ -1,5 +1,6 @@
 """What every command's process has in common: warnings on standard error, and the exit status."""
 
+import atexit
 import gc
 import logging
 import os
@@ -49,6 +50,8 @@ def running(*, json_logs: bool = False) -> Iterator[None]:
         fail(f"{error.filename}: {error.strerror}" if error.filename else error, FAILED)
     except KeyboardInterrupt:
         fail("interrupted", FAILED)
+    finally:
+        atexit.register(gc.freeze)  # or Python spends a fifth of a second collecting the compiler's objects as it ends
 
 
 @contextmanager

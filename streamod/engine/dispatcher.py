@@ -10,6 +10,7 @@ from streamod.engine.follower import Follower
 from streamod.engine.hindsight import Sampler
 from streamod.engine.joining import MOST_MEMBERS, join
 from streamod.engine.log import Log
+from streamod.engine.maneuvers import NEVER
 from streamod.engine.messages import Ephemeris, Estimate, Measurement, Message, Refusal
 from streamod.engine.onboard import OnboardTracker, check_onboard
 from streamod.engine.plans import PLANNED_BURN, plan_from_config, plan_from_message
@@ -41,6 +42,7 @@ class Dispatcher:
         self._news = [message for _, messages in taken_up for message in messages]
         self._beyond: dict[str, list[int]] = {}
         self._ended: list[Track] = []
+        self._epoch: tuple[object, int] = (NEVER, 0)  # the last time tag, and its instant
         self._finished = False
 
     def feed(self, records: Iterable[Measurement | Refusal], sources: Sequence[str] | None = None) -> list[Message]:
@@ -110,7 +112,9 @@ class Dispatcher:
                     f"name it in objects.{sensor.observer}.observes"
                 )
             sensor = self._sensors.get(sensor.key, sensor)
-        time_ns, track = self._world.clock.parse(record.time), self._tracks.get(record.object)
+        if record.time != self._epoch[0]:  # several types, stations or objects often share one
+            self._epoch = record.time, self._world.clock.parse(record.time)
+        time_ns, track = self._epoch[1], self._tracks.get(record.object)
         packed = sensor.pack(record, time_ns, track.channel(sensor) if track else 0)
         if track is None or abs(time_ns - track.newest_ns) > self._max_gap_ns:
             track = self._track_after_gap(sensor.object, time_ns, outbox)
@@ -187,7 +191,8 @@ class Dispatcher:
         return joint
 
     def _new_track(self, name: str, start: Start | None) -> Track:
-        if len(self._tracks) >= self._config.engine.max_objects and name not in self._config.objects:
+        most, listed = self._config.engine.max_objects, self._config.objects
+        if name not in listed and len(self._tracks) >= most and len(self._tracks.keys() - listed.keys()) >= most:
             raise too_many_objects(self._config)
         track = self._tracks[name] = Track(new_follower(self._world, Log(), name, start, self._step_ns))
         for plan in configured(self._world, name)[1]:

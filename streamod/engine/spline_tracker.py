@@ -107,7 +107,6 @@ class SplineTracker:
             self._review(journal)
             if self._head and (fresh := self._predicted(self._head, time_ns)) is not None:
                 outcomes["state"], outcomes["covariance"] = fresh["state"], fresh["covariance"]
-                outcomes["accepted"] = self.log.used(index, index + 1)
         return outcomes
 
     def _predicted(self, head: Head, time_ns: int) -> Records | None:

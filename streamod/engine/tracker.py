@@ -208,7 +208,6 @@ class Tracker:
             return False
         outcome = journal.outcomes[self.index - 1 - journal.first]
         outcome["state"], outcome["covariance"] = fresh["state"][0], fresh["covariance"][0]
-        outcome["accepted"] = self.log.used(self.index - 1, self.index)[0]
         return True
 
     def _review(self, window: Window, journal: Journal, final: bool = False) -> Solution | None:

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from streamod.earth.frames import rtn_matrices
 from streamod.estimation.solver import Solution
@@ -46,21 +45,22 @@ class Response:
         return np.asarray(rtn_matrices(self._trajectory.sample(np.array([time_ns])).states)[0])
 
     @cached_property
-    def _per_impulse(self) -> CubicSpline:
-        """[6, 3] at any time: the first node's change that stands for a unit impulse along R, T or N."""
+    def _per_impulse(self) -> tuple[Floats, Floats]:
+        """Times, and cubics between them: the [6, 3] change of the first node that stands for a unit RTN impulse."""
+        from scipy.interpolate import CubicSpline  # slow to import, and most runs have no burn
+
         grid_ns = self._grid_ns[np.diff(self._grid_ns, append=2**62) > 10**8]  # a sliver of a step would make it ring
         axes = rtn_matrices(self._trajectory.sample(grid_ns).states)
         inverses = np.linalg.inv(self._trajectory.transitions(grid_ns)[:, :, :6])
-        return CubicSpline(self.seconds(grid_ns), inverses[:, :, 3:] @ axes.mT)
+        spline = CubicSpline(self.seconds(grid_ns), inverses[:, :, 3:] @ axes.mT)
+        return spline.x, np.ascontiguousarray(spline.c)
 
     def signatures(self, knots_s: Floats, degree: int) -> tuple[Floats, Floats]:
         """For 1 m/s² times each B-spline along each axis: the rows' response [row, spline, 3], and the whole effect on
         the first node [spline, 6, 3]."""
-        count, table = len(knots_s) - degree - 1, self._per_impulse
+        count = len(knots_s) - degree - 1
         rows, effects = np.zeros((len(self.times_s), count, 3)), np.zeros((count, 6, 3))
-        _signatures(
-            self.times_s, self._by_state, table.x, np.ascontiguousarray(table.c), knots_s, degree, rows, effects
-        )
+        _signatures(self.times_s, self._by_state, *self._per_impulse, knots_s, degree, rows, effects)
         return rows, effects
 
     def whitened(self, columns: Floats) -> Floats:

@@ -58,7 +58,7 @@ class Solution:
     model: LinearModel
     used: Flags
 
-    @property
+    @cached_property
     def row_times_ns(self) -> Integers:
         return np.asarray(self.problem.readings["time_ns"][self.model.rows.readings])
 
@@ -102,11 +102,11 @@ class Solution:
     def guide(self) -> Guide:
         return Guide(self.model.steps.nodes_ns[:-1], self.model.steps.references + self.offsets)
 
-    @property
+    @cached_property
     def correction_m(self) -> float:
         """How far the smoothed orbits are from the ones that they were linearised about."""
         orbits = self.offsets[:, : self.system.orbit_size].reshape(-1, 6)
-        return float(np.hypot.reduce(orbits[:, :3], axis=1).max())
+        return float(np.sqrt(np.einsum("ij,ij->i", orbits[:, :3], orbits[:, :3]).max()))
 
     @property
     def converged(self) -> bool:
@@ -191,9 +191,9 @@ def screened(solution: Solution, tune: bool) -> Solution:
 def _verdicts(solution: Solution) -> Flags:
     """Drop only the worst of each neighbourhood: a gross error makes the readings around it look bad too."""
     surprises, used = solution.surprises, solution.used
-    if not len(used):
-        return used
     in_use = np.where(used, surprises, 0.0)
+    if (in_use <= 1).all():
+        return np.asarray(used | (surprises < 1))
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(in_use, 3), 7).max(axis=1)
     worst = (in_use > max(1.0, in_use.max() / 4)) & (in_use >= nearby)
     return np.asarray(np.where(used, ~worst, surprises < 1))

@@ -10,7 +10,7 @@ from streamod.estimation.linear import LinearModel
 from streamod.estimation.sweep import Disturbances, Sweep
 from streamod.estimation.system import SPELL, SPELL_NS, System
 from streamod.estimation.tuning import correlated_fix_noises
-from streamod.kernels import Floats, Integers, Records
+from streamod.kernels import Flags, Floats, Integers, Records
 from streamod.measurements.records import FREQUENCY
 
 # Minus twice the log of the odds of a spell beginning in a block, and of one going on.
@@ -27,7 +27,7 @@ def spell_factors(spells: Records, times_ns: Integers, noises: Integers) -> Floa
 
 def spell_charge(spells: Records, since_ns: int) -> float:
     keys = _keys(spells[spells["block"] >= since_ns // SPELL_NS])
-    return float(BLOCK_CHARGE * len(keys) + ONSET_CHARGE * np.sum(~np.isin(keys - _NOISES, keys)))
+    return float(BLOCK_CHARGE * len(keys) + ONSET_CHARGE * np.sum(~_among(keys - _NOISES, keys)))
 
 
 def without_latest(spells: Records, now_ns: int) -> Records:
@@ -64,11 +64,13 @@ def respelled(system: System, model: LinearModel, times_ns: Integers, run: Sweep
     signals = np.bincount(places, np.append(variances * found.jump_scores[:, columns] ** 2, row_signals), len(keys))
     freedoms = np.bincount(places, np.append(variances * found.jump_information[:, columns], row_freedoms), len(keys))
     freedoms, old = np.maximum(freedoms, 1e-9), _look_up(system.spells, keys)
-    most = np.where(np.isin(keys % _NOISES, noises), MOST_WHITE_FACTOR, MOST_CORRELATED_FACTOR)
+    most = np.where(
+        np.bincount(noises, minlength=len(system.noises))[keys % _NOISES] > 0, MOST_WHITE_FACTOR, MOST_CORRELATED_FACTOR
+    )
     new = np.clip(old * signals / freedoms, 1.0, most)
     gains = freedoms * (np.where(old > 1, new, signals / freedoms) - 1 - np.log(new))  # in deviance, roughly
     strong = keys[gains > ONSET_CHARGE + BLOCK_CHARGE]
-    beside = np.isin(keys - _NOISES, strong) | np.isin(keys + _NOISES, strong)
+    beside = _among(keys - _NOISES, strong) | _among(keys + _NOISES, strong)
     active = gains > np.where(beside, BLOCK_CHARGE, ONSET_CHARGE + BLOCK_CHARGE)
     spells = np.zeros(active.sum(), SPELL)
     spells["block"], spells["noise"], spells["factor"] = keys[active] // _NOISES, keys[active] % _NOISES, new[active]
@@ -87,12 +89,16 @@ def _roughness(found: Disturbances, noises: Integers) -> Floats:
 
 def spell_growth(old: Records, new: Records) -> Floats:
     """The logs of the changes between two sets of spells."""
-    keys = np.union1d(_keys(old), _keys(new))
+    keys = np.append(_keys(old), _keys(new))
     return np.log(_look_up(new, keys) / _look_up(old, keys))
 
 
 def _keys(spells: Records) -> Integers:
     return np.asarray(spells["block"] * _NOISES + spells["noise"])
+
+
+def _among(keys: Integers, ordered: Integers) -> Flags:
+    return np.asarray(np.searchsorted(ordered, keys) != np.searchsorted(ordered, keys, "right"))
 
 
 def _look_up(spells: Records, keys: Integers) -> Floats:

@@ -11,11 +11,12 @@ from typing import Self
 import numpy as np
 
 from streamod.engine.messages import Ephemeris
+from streamod.formats.digits import scientific_rows
 from streamod.formats.names import escape
 
 _KM_PER_M = 1e-3
-_STATE = "%s" + " %.7f" * 3 + " %.10f" * 3 + "\n"  # 0.1 mm, and the 0.1 µm/s that drifts as far in 1,000 s
-_COVARIANCE = "EPOCH = %s\n" + "".join(" ".join(["%.13e"] * length) + "\n" for length in range(1, 7))
+_STATE = b"%b" + b" %.7f" * 3 + b" %.10f" * 3 + b"\n"  # 0.1 mm, and the 0.1 µm/s that drifts as far in 1,000 s
+_TRIANGLE = b"".join(b" " * spaces + b"\n" for spaces in range(6))  # what follows each of a covariance's numbers
 _ROWS, _COLUMNS = np.tril_indices(6)
 _INTERPOLATION_DEGREE = 7
 _STATES_AT_ONCE = 4096
@@ -51,12 +52,13 @@ class OemWriter:
         for name, times, states, covariances in stretches:
             for first in range(0, len(times), _STATES_AT_ONCE):
                 part = slice(first, first + _STATES_AT_ONCE)
-                epochs = [time.removesuffix("Z") for time in times[part]]
-                spool = self._spools.get(name) or self._start(name, epochs[0])
-                spool.stop, spool.count = epochs[-1], spool.count + len(epochs)
-                _append(spool.states, _STATE, epochs, (states[part] * _KM_PER_M).tolist())
-                triangles = covariances[part, _ROWS, _COLUMNS] * _KM_PER_M**2
-                _append(spool.covariances, _COVARIANCE, epochs, triangles.tolist())
+                epochs = [time[:-1].encode() for time in times[part]]
+                spool = self._spools.get(name) or self._start(name, epochs[0].decode())
+                spool.stop, spool.count = epochs[-1].decode(), spool.count + len(epochs)
+                rows = (states[part] * _KM_PER_M).tolist()
+                _append(spool.states, [_STATE % (epoch, *row) for epoch, row in zip(epochs, rows, strict=True)])
+                triangles = scientific_rows(covariances[part, _ROWS, _COLUMNS] * _KM_PER_M**2, _TRIANGLE)
+                _append(spool.covariances, [b"EPOCH = %b\n%b" % pair for pair in zip(epochs, triangles, strict=True)])
 
     def finish(self) -> list[Path]:
         """Put each object's file in place, whole, and return the paths."""
@@ -79,9 +81,9 @@ class OemWriter:
         return draft.replace(self._folder / f"{name}.oem")
 
 
-def _append(path: Path, template: str, epochs: list[str], rows: list[list[float]]) -> None:
+def _append(path: Path, lines: list[bytes]) -> None:
     with path.open("ab") as file:
-        file.write("".join([template % (epoch, *row) for epoch, row in zip(epochs, rows, strict=True)]).encode("ascii"))
+        file.write(b"".join(lines))
 
 
 def _header(name: str, spool: _Spool) -> str:

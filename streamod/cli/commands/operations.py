@@ -29,10 +29,14 @@ def check(
 def compile_kernels() -> None:
     """Compile the live service's kernels now, rather than at its first start."""
     with running():
+        import numpy as np
+
         from streamod.engine.warmup import warm_up, warm_up_prediction
+        from streamod.formats.digits import scientific_rows
         from streamod.kernels import cache_root
 
         cache_root().mkdir(parents=True, exist_ok=True)
         warm_up()
         warm_up_prediction()
+        scientific_rows(np.ones((1, 1)), b" ")
         say(f"the kernels are in {cache_root()}")
