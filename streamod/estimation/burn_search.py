@@ -368,6 +368,7 @@ class _Finder:
             current = self._refined(self._fit(fit.shape), rounds=0)
             trials = sorted((self._fit(shape) for shape in _elaborations(fit.shape)), key=lambda trial: trial.objective)
             promising = [trial for trial in trials[:2] if trial.objective < current.objective + _WORTH_REFINING]
+            promising += sorted(map(self._fit, _ramps(fit.shape)), key=lambda trial: trial.objective)[:2]
             best = min([current, *(self._refined(trial, rounds=6) for trial in promising)], key=lambda each: each.score)
             self._misfit = 1.0
             if best is current:
@@ -454,6 +455,16 @@ def _elaborations(shape: _Shape) -> list[_Shape]:
         replace(shape, timing=np.append(shape.timing, place), breaks=(*shape.breaks, jumps))
         for jumps in ((True, False) if shape.degree else (True,))
         for place in places
+    ]
+
+
+def _ramps(shape: _Shape) -> list[_Shape]:
+    """What a staircase may stand for: thrust that changes linearly between even knots. No one step leads there."""
+    counts = range(len(shape.breaks), len(shape.breaks) + 3) if shape.breaks and not shape.degree else ()
+    return [
+        replace(shape, timing=np.append(shape.timing[:2], np.arange(1, n + 1) / (n + 1)), degree=1, breaks=(False,) * n)
+        for n in counts
+        if n + 2 <= MOST_SPLINES
     ]
 
 
