@@ -17,6 +17,7 @@ from playwright.async_api import Page, async_playwright
 
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Measurement, Message
+from streamod.engine.warmup import warm_up_prediction
 from streamod.engine.world import World
 from streamod.formats.run_file import write_run
 from streamod.formats.wire import JSON
@@ -36,15 +37,23 @@ OBJECTS, EPOCHS, WATCHED_S = 1000, 300, 20
 async def opened(dashboard: Dashboard, world: World) -> AsyncIterator[tuple[Page, str]]:
     async with http_server(":0", Monitor(), dashboard, world) as url, async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        yield await browser.new_page(viewport={"width": 1600, "height": 1000}), url
+        page = await browser.new_page(viewport={"width": 1600, "height": 1062})
+        page.set_default_timeout(120_000)
+        yield page, url
         await browser.close()
 
 
-async def seconds(*steps: Awaitable[object]) -> float:
+async def cost(page: Page, *steps: Awaitable[object]) -> str:
+    """The wait, and the processor time of the page's own thread, which other work on the machine does not swell."""
+    session = await page.context.new_cdp_session(page)
+    await session.send("Performance.enable", {"timeDomain": "threadTicks"})
     began_s = time.perf_counter()
     for step in steps:
         await step
-    return time.perf_counter() - began_s
+    wait_s, metrics = time.perf_counter() - began_s, (await session.send("Performance.getMetrics"))["metrics"]
+    await session.detach()
+    cpu_s = next(metric["value"] for metric in metrics if metric["name"] == "TaskDuration")
+    return f"{wait_s:.1f} s, with {cpu_s:.2f} s of the browser's main thread"
 
 
 async def crowd() -> None:
@@ -64,19 +73,22 @@ async def crowd() -> None:
         cpu_s += time.process_time()
     print(f"keeping the histories: {1e6 * cpu_s / OBJECTS / EPOCHS:.1f} µs of processor a measurement")
 
-    async with opened(dashboard, world) as (page, url):
-        print(f"first plot: {await seconds(page.goto(url), page.wait_for_selector('#residuals .point')):.2f} s")
-        found = page.fill("#search", "SAT-777"), page.wait_for_function("() => find('#objects').children.length === 1")
-        print(f"search: {await seconds(*found):.2f} s")
-        shown = page.click("#objects button"), page.wait_for_selector("h1:text-is('SAT-777')")
-        print(f"click to plots: {await seconds(*shown):.2f} s")
-        await page.fill("#search", "")
-        cpu_s = -time.process_time()
+    async def play() -> None:
         for messages in map(of_all, epochs[EPOCHS:]):
             dashboard.observe(messages)
             await asyncio.sleep(1)
-        share = (cpu_s + time.process_time()) / WATCHED_S
-        print(f"histories and one open page, every object at 1 Hz: {share:.1%} of a core")
+
+    warm_up_prediction()
+    async with opened(dashboard, world) as (page, url):
+        print(f"first plot: {await cost(page, page.goto(url), page.wait_for_selector('#residuals .point'))}")
+        found = page.fill("#search", "SAT-777"), page.wait_for_function("() => find('#objects').children.length === 1")
+        print(f"search: {await cost(page, *found)}")
+        shown = page.click("#objects button"), page.wait_for_selector("h1:text-is('SAT-777')")
+        print(f"click to plots: {await cost(page, *shown)}")
+        await page.fill("#search", "")
+        cpu_s = -time.process_time()
+        print(f"watching every object at 1 Hz: {await cost(page, play())}, and", end=" ")
+        print(f"{cpu_s + time.process_time():.2f} s of the service's processor")
 
         with tempfile.TemporaryDirectory() as scratch:
             write_run(Path(scratch), "replay", mission.config)
@@ -86,7 +98,7 @@ async def crowd() -> None:
             report = write_report(Path(scratch))
             print(f"report: {cpu_s + time.process_time():.0f} s of processor, {report.stat().st_size / 1e6:.0f} MB")
             shown = page.goto(report.as_uri()), page.wait_for_selector("#whiteness .point")
-            print(f"report opens in {await seconds(*shown):.2f} s")
+            print(f"report opens in {await cost(page, *shown)}")
 
 
 async def figure(path: Path) -> None:
@@ -111,8 +123,7 @@ async def figure(path: Path) -> None:
             await asyncio.sleep(2)
         await page.goto(f"{url}/#object=DEMO-1")
         await page.wait_for_selector("#passes td")
-        dashboard.observe(engine.feed(last))
-        dashboard.observe([engine.coast("CUBESAT-7", last[-1].time)])
+        dashboard.observe([*engine.feed(last), engine.coast("CUBESAT-7", last[-1].time)])
         await page.wait_for_selector("#objects .coasting")
         await page.wait_for_selector(f"dd:has-text('{last[-1].time[11:19]}')")
         await asyncio.sleep(0.5)

@@ -15,7 +15,7 @@ from streamod.cli.process import say
 from streamod.cli.terminal import console
 from streamod.earth.time import SECOND_NS, clock
 from streamod.engine.messages import Measurement, Message
-from streamod.engine.warmup import warm_up
+from streamod.engine.warmup import warm_up, warm_up_prediction
 from streamod.engine.world import World
 from streamod.formats.wire import JSON
 from streamod.service.dashboard import Dashboard
@@ -35,6 +35,7 @@ _ANY_LOCAL_PORT = ":0"
 
 def run_demo(duration_s: float | None, address: str | None = None, may_browse: bool = True) -> None:
     warm_up()
+    warm_up_prediction()
     tune_interpreter()
     with suppress(KeyboardInterrupt):
         asyncio.run(_run(duration_s, address, may_browse))

@@ -10,7 +10,7 @@ from pathlib import Path
 from streamod.engine.config import Config
 from streamod.engine.engine import checked_world
 from streamod.engine.messages import Message
-from streamod.engine.warmup import warm_up
+from streamod.engine.warmup import warm_up, warm_up_prediction
 from streamod.formats.run_file import write_run
 from streamod.service.interpreter import tune_interpreter
 from streamod.service.monitor import Monitor
@@ -66,6 +66,8 @@ async def serve(config: Config, settings: Settings, ready: Callable[[str | None]
         await observe(store.latest() if store else [])
         monitor.messages.clear()  # those were published by an earlier run
         await asyncio.to_thread(warm_up)
+        if settings.http:
+            await asyncio.to_thread(warm_up_prediction)
         tune_interpreter()
         await service.run(receivers, [*publishers, observe], opened)
 

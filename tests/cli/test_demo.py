@@ -1,8 +1,13 @@
 import io
 import re
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from urllib.request import ProxyHandler, build_opener
 
 from rich.console import Console
 
+from streamod.cli import demo
 from streamod.cli.demo import run_demo
 from streamod.cli.demo_display import Scoreboard, displayed
 from streamod.cli.terminal import delta_v
@@ -10,7 +15,9 @@ from streamod.engine.messages import Estimate, Maneuver
 from tests.service.scenario import measurements, scenario
 
 
-def test_the_demo_tracks_its_satellite_in_plain_lines(capsys):
+def test_the_demo_tracks_its_satellite_in_plain_lines(capsys, monkeypatch):
+    opened = []
+    monkeypatch.setattr(demo, "_browse", opened.append)
     run_demo(duration_s=0.5)
     output = capsys.readouterr().out
     *_, (error_m, sigma_m) = re.findall(r"tracking +true error +([\d.]+) m +claimed sigma +([\d.]+) m", output)
@@ -18,6 +25,32 @@ def test_the_demo_tracks_its_satellite_in_plain_lines(capsys):
     assert delta_v(scenario().burns[0].delta_v_rtn) in output
     assert "found (closed)" in output
     assert "\x1b" not in output
+    assert "The live page is at http://127.0.0.1:" in output
+    assert not opened
+
+
+def test_on_a_terminal_the_demo_opens_its_page(monkeypatch, capsys):
+    pages = []
+
+    def browse(url):
+        pages.append(pool.submit(lambda: build_opener(ProxyHandler({})).open(url).read()))
+
+    monkeypatch.setattr(demo, "_browse", browse)
+    monkeypatch.setattr(demo, "demo_mission", scenario)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    with ThreadPoolExecutor() as pool:
+        run_demo(duration_s=0.5)
+    assert b"<title>streamod</title>" in pages[0].result()
+
+
+def test_the_demo_goes_on_where_it_cannot_listen(monkeypatch, capsys):
+    monkeypatch.setattr(demo, "demo_mission", scenario)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        monkeypatch.setattr(demo, "_ANY_LOCAL_PORT", f":{taken.getsockname()[1]}")
+        run_demo(duration_s=0.1)
+    output, warnings = capsys.readouterr()
+    assert "without the live page" in warnings
+    assert "found (closed)" in output
 
 
 def test_a_terminal_shows_the_error_beside_the_claim_and_the_burn_beside_the_truth():

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from math import inf
 
 import msgspec
@@ -22,9 +23,11 @@ from streamod.service.views.thinning import Budget
 
 log = logging.getLogger(__name__)
 
+PainterOf = Callable[[History], Callable[[], object]]
+
 FRAME_S = 0.5
-_REST_PER_WORK = 10  # a page waits this many times as long as its frame took, so that the engine comes first
-_PASSES_KEPT_S = 3.0
+_REST_PER_WORK = 20  # a page waits this many times as long as its frame took, so that the engine comes first
+_LONGEST_REST_S = 30.0
 _POINTS, _POINTS_A_SERIES, _MANEUVERS = 300_000, 800, 12
 _HEADERS = {
     "Content-Security-Policy": content_policy("'self'") + "; connect-src 'self'; frame-ancestors 'none'",
@@ -71,59 +74,62 @@ class Dashboard:
 
     async def _events(self, request: web.Request) -> web.StreamResponse:
         headers = _HEADERS | {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
-        response, watch = web.StreamResponse(headers=headers), None
+        response = web.StreamResponse(headers=headers)
         with suppress(ConnectionError):
             await response.prepare(request)
             await response.write(b"retry: 1000\n" + _event("stations", stations(self._world)))
-            while not self._closed.is_set():
-                began_s = time.monotonic()
-                fleet = _event("fleet", fleet_document(self._fleet) | {"now_s": began_s})
-                work_s = time.monotonic() - began_s
-                await response.write(fleet)
-                if not watch and (history := self._fleet.histories.get(request.query.get("object", ""))):
-                    watch = _Watch(self._world, history)
-                if watch and watch.is_behind() and not self._closed.is_set():
-                    frame, cpu_s = await asyncio.get_running_loop().run_in_executor(self._thread, watch.frame)
-                    work_s += cpu_s
-                    await response.write(frame)
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(self._closed.wait(), min(max(FRAME_S, _REST_PER_WORK * work_s), 5.0))
+            # Each keeps its own pace, so that a costly object never makes the list stale.
+            name = request.query.get("object", "")
+            tasks = [
+                asyncio.create_task(self._closed.wait()),
+                asyncio.create_task(self._push_fleet(response)),
+                asyncio.create_task(self._push(response, name, "object", lambda h: Portrait(self._world, h).document)),
+                asyncio.create_task(self._push(response, name, "passes", lambda h: partial(_passes, self._world, h))),
+            ]
+            try:
+                await asyncio.gather(*(await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0])
+            finally:
+                for task in tasks:
+                    task.cancel()
         return response
 
+    async def _push_fleet(self, response: web.StreamResponse) -> None:
+        while True:
+            began_s = time.thread_time()
+            event = _event("fleet", fleet_document(self._fleet) | {"now_s": time.monotonic()})
+            work_s = time.thread_time() - began_s
+            await response.write(event)
+            await asyncio.sleep(max(FRAME_S, _REST_PER_WORK * work_s))
 
-class _Watch:
-    """One page's view of one object."""
+    async def _push(self, response: web.StreamResponse, name: str, event: str, painter_of: PainterOf) -> None:
+        """Whenever the object has changed, and the last picture of it has been paid for in rest."""
+        while not (history := self._fleet.histories.get(name)):
+            await asyncio.sleep(FRAME_S)
+        paint, shown = painter_of(history), None
+        while not self._closed.is_set():
+            work_s = 0.0
+            if shown != history.changes:
+                shown, loop = history.changes, asyncio.get_running_loop()
+                frame, work_s = await loop.run_in_executor(self._thread, _frame, name, event, paint)
+                await response.write(frame)
+            await asyncio.sleep(min(max(FRAME_S, _REST_PER_WORK * work_s), _LONGEST_REST_S))
 
-    def __init__(self, world: World, history: History) -> None:
-        self._world, self._history, self._portrait = world, history, Portrait(world, history)
-        self._shown = self._predicted = -1  # the history's count of changes at each
-        self._predicted_s = -inf
-        self._passes: list[Document] | None = None
 
-    def is_behind(self) -> bool:
-        return self._shown != self._history.changes or self._passes_are_due()
+def _frame(name: str, event: str, paint: Callable[[], object]) -> tuple[bytes, float]:
+    """The event, and the processor time that it took. Runs off the event loop."""
+    began_s = time.thread_time()
+    try:
+        return _event(event, paint()), time.thread_time() - began_s
+    except Exception:  # one strange orbit must not take the rest off the page
+        log.exception("the live page cannot draw %r", name)
+        return b"", inf
 
-    def frame(self) -> tuple[bytes, float]:
-        """The event, and the processor time that it took. Runs off the event loop."""
-        began_s, self._shown = time.thread_time(), self._history.changes
-        try:
-            if self._passes_are_due():
-                self._predicted, self._predicted_s = self._shown, time.monotonic()
-                self._passes = self._predict()
-            event = _event("object", self._portrait.document() | {"passes": self._passes})
-        except Exception:  # one strange orbit must not take the fleet's list off the page
-            log.exception("the live page cannot draw %r", self._history.name)
-            event = b""
-        return event, time.thread_time() - began_s
 
-    def _passes_are_due(self) -> bool:
-        return self._predicted != self._history.changes and time.monotonic() - self._predicted_s > _PASSES_KEPT_S
-
-    def _predict(self) -> list[Document] | None:
-        config, orbit = self._world.config, self._history.orbit
-        if not (orbit and config.stations and config.object(orbit.object).model == "forces"):
-            return None
-        return next_passes(self._world, orbit, self._history.parameters)
+def _passes(world: World, history: History) -> list[Document] | None:
+    orbit = history.orbit
+    if not (orbit and world.config.stations and world.config.object(orbit.object).model == "forces"):
+        return None
+    return next_passes(world, orbit, history.parameters)
 
 
 def _event(name: str, data: object) -> bytes:

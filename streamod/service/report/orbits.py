@@ -34,6 +34,8 @@ class Tape:
         self.width, self._times_ns, self._numbers = width, array("q"), array("d")
 
     def add(self, time_ns: int, row: Sequence[float]) -> None:
+        if len(row) != self.width:
+            raise ValueError(f"{len(row)} numbers stand where {self.width} should")
         self._times_ns.append(time_ns)
         self._numbers.extend(row)
 

@@ -1,5 +1,6 @@
 """Reads a folder and writes its report."""
 
+import struct
 from base64 import b64encode
 from collections.abc import Sequence
 from hashlib import sha256
@@ -43,7 +44,10 @@ def report_document(folder: Path, truth_paths: Sequence[Path] = (), config: Conf
     truths, findings = read_truths(truth_paths, world), Findings(world)
     source: Source = (StateFolder if is_state else OutputFolder)(folder, world)
     for messages in source.messages():
-        findings.add(messages)
+        try:
+            findings.add(messages)
+        except (ValueError, IndexError, struct.error) as error:
+            raise RecordingError(f"{folder}: a message is not as streamod publishes them: {error}") from None
 
     orbits = {}
     for name in findings.fleet.histories:

@@ -122,7 +122,7 @@ class Portrait:
         if segment and segment is not known:
             thrust = None
             with suppress(PropagationError):  # without its thrust, it would have met the ground
-                times_s, rtn_m_s2 = thrust_profile(self._world, segment)
+                times_s, rtn_m_s2 = thrust_profile(self._world, maneuver, segment)
                 times_ns = self._world.clock.parse(segment.start) + (times_s * 1e9).astype(np.int64)
                 thrust = {"times": plot_times(self._world, times_ns), "rtn_m_s2": columns(rtn_m_s2)}
             self._thrusts[maneuver.id] = segment, thrust

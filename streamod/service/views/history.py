@@ -59,8 +59,19 @@ class History:
         self.maneuvers: dict[str, Maneuver] = {}
         self.segments: dict[str, Segment] = {}
         self.heard_s: float | None = None  # when a measurement last came, by the caller's clock
-        self.sequence = -1
+        self._sequence, self._newest_time = -1, ""
         self.changes = 0
+
+    def admit(self, message: Message) -> bool:
+        """False for a repeat. Numbering starts again with a new state folder, so a new time outweighs an old number."""
+        if message.sequence is None:
+            return True
+        if isinstance(message, Estimate | Residual) and message.time > self._newest_time:
+            self._newest_time = message.time
+        elif message.sequence <= self._sequence:
+            return isinstance(message, Parameters) and not self.parameters  # stored ones come after the estimate
+        self._sequence = message.sequence
+        return True
 
     @property
     def orbit(self) -> Estimate | None:
@@ -88,10 +99,8 @@ class Fleet:
                 continue
             if not (history := self.histories.get(message.object)):
                 history = self.histories[message.object] = History(message.object, self._budget)
-            if message.sequence is not None:
-                if message.sequence <= history.sequence:
-                    continue
-                history.sequence = message.sequence
+            if not history.admit(message):
+                continue
             history.changes += 1
             news.append(message)
             if isinstance(message, Estimate):

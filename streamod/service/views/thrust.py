@@ -1,13 +1,14 @@
 """The thrust through a maneuver, recovered from its published spline of position."""
 
 import numpy as np
+from scipy.interpolate import BSpline, make_lsq_spline
 
 from streamod.dynamics.forces import body, oblate_gravity
 from streamod.dynamics.propagator import propagate
 from streamod.earth.constants import EARTH_J2
 from streamod.earth.frames import rtn_matrices
 from streamod.engine.expectations import area_m2_kg
-from streamod.engine.messages import Segment
+from streamod.engine.messages import Maneuver, Segment
 from streamod.engine.world import World
 from streamod.kernels import Floats
 
@@ -15,14 +16,12 @@ _SAMPLES_A_SPAN = 5
 _POLE = (0.0, 0.0, 1.0)  # near enough, for a difference of J2 between neighbouring points
 
 
-def thrust_profile(world: World, segment: Segment) -> tuple[Floats, Floats]:
+def thrust_profile(world: World, maneuver: Maneuver, segment: Segment) -> tuple[Floats, Floats]:
     """Seconds from the segment's start, and the thrust then in RTN, m/s². Raises `PropagationError`.
 
     A cubic's second derivative misses gravity by more than a low thrust. So the orbit without thrust is fitted on the
     same knots, where it misses by as much, and only the offset between the two splines is differentiated.
     """
-    from scipy.interpolate import BSpline, make_lsq_spline
-
     knots_s, mu = np.array(segment.knots), world.config.earth.mu
     flown = BSpline(knots_s, np.array(segment.coefficients), segment.degree)
     breaks_s = np.unique(knots_s)
@@ -41,5 +40,13 @@ def thrust_profile(world: World, segment: Segment) -> tuple[Floats, Floats]:
         gravity = [oblate_gravity(mu, EARTH_J2, tuple(at_m), _POLE) for at_m in spline(times_s).tolist()]
         return np.asarray(spline(times_s, 2) - gravity)
 
+    thrust_m_s2 = beyond_gravity_m_s2(flown) - beyond_gravity_m_s2(unpowered)
+    corners_s = knots_s[1:][(np.diff(knots_s) == 0) & (knots_s[1:] > knots_s[0]) & (knots_s[1:] < knots_s[-1])]
+    if len(corners_s) and maneuver.end < segment.end:
+        # The filter mends a burn's timing by a small step in position at cut-off, round which a spline rings.
+        # There is no thrust after cut-off, so the ringing there gives the step's size.
+        ringing = make_lsq_spline(fitted_s, 1.0 * (fitted_s > corners_s[-1]), knots_s, segment.degree)(times_s, 2)
+        after = times_s > corners_s[-1]
+        thrust_m_s2 -= np.outer(ringing, ringing[after] @ thrust_m_s2[after] / (ringing[after] @ ringing[after]))
     axes = rtn_matrices(np.hstack([flown(times_s), flown(times_s, 1)]))
-    return times_s, np.einsum("tij,tj->ti", axes, beyond_gravity_m_s2(flown) - beyond_gravity_m_s2(unpowered))
+    return times_s, np.einsum("tij,tj->ti", axes, thrust_m_s2)

@@ -38,8 +38,8 @@ function updatedRow(object, isChosen) {
   const row = list.rows.get(name);
   const [label, sigma, fresh] = row.children;
   const { text, stale } = list.freshness(object);
-  row.className = `row ${status}`;
-  row.setAttribute("aria-current", isChosen);
+  if (row.className !== `row ${status}`) row.className = `row ${status}`;
+  if (row.ariaCurrent !== `${isChosen}`) row.ariaCurrent = isChosen;
   setText(label.lastChild, status);
   setText(sigma, distance(object.sigma_m));
   setText(fresh, text);

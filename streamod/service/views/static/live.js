@@ -51,7 +51,13 @@ function connect() {
   const on = (name, handle) => source.addEventListener(name, (event) => handle(JSON.parse(event.data)));
   on("stations", (stations) => (earth.stations = stations));
   on("fleet", onFleet);
-  on("object", (object) => (live.pending = object));
+  const known = {};
+  for (const part of ["object", "passes"]) {
+    on(part, (data) => {
+      known[part] = data;
+      if (known.object) live.pending = { ...known.object, passes: known.passes };
+    });
+  }
   source.onerror = () => {
     showLink(false);
     // The browser retries by itself after a broken connection, but not after an error status.

@@ -40,7 +40,7 @@ function fillSwitch(parent, labels, chosen, choose) {
 
 const note = (text) => element("p", { class: "empty" }, text);
 const faint = (text) => element("small", {}, text);
-const count = (number) => number.toLocaleString("en-US");
+const count = new Intl.NumberFormat("en-US").format;
 const clockTime = (time) => (time ? time.slice(0, 19).replace("T", " ") : "–");
 const utcMs = (time) => Date.parse(`${time.slice(0, 17)}00Z`) + 1000 * parseFloat(time.slice(17)); // leap seconds too
 
