@@ -105,14 +105,16 @@ class Dashboard:
         """Whenever the object has changed, and the last picture of it has been paid for in rest."""
         while not (history := self._fleet.histories.get(name)):
             await asyncio.sleep(FRAME_S)
-        paint, shown = painter_of(history), None
+        paint, shown, last_work_s = painter_of(history), None, 0.0
         while not self._closed.is_set():
-            work_s = 0.0
+            rest_s = 0.0
             if shown != history.changes:
                 shown, loop = history.changes, asyncio.get_running_loop()
                 frame, work_s = await loop.run_in_executor(self._thread, _frame, name, event, paint)
                 await response.write(frame)
-            await asyncio.sleep(min(max(FRAME_S, _REST_PER_WORK * work_s), _LONGEST_REST_S))
+                # The lesser of two, so that a cost paid only once, such as loading a kernel, does not freeze the page.
+                rest_s, last_work_s = _REST_PER_WORK * min(work_s, last_work_s), work_s
+            await asyncio.sleep(min(max(FRAME_S, rest_s), _LONGEST_REST_S))
 
 
 def _frame(name: str, event: str, paint: Callable[[], object]) -> tuple[bytes, float]:
