@@ -17,9 +17,15 @@ use_cores(every=False)  # before numpy and Java start their threads
 
 from rich.console import Console  # noqa: E402
 
-from bench import endurance, faults, serving, throughput  # noqa: E402
+from bench import endurance, faults, scaling, serving, throughput  # noqa: E402
 
-ON_ONE_CORE = {"fixes": throughput.fixes, "passes": throughput.passes}
+ON_ONE_CORE = {
+    "fixes": throughput.fixes,
+    "passes": throughput.passes,
+    "fleet": scaling.fleet,
+    "length": scaling.length,
+    "start-up": scaling.start_up,
+}
 BENCHMARKS = ON_ONE_CORE | {
     "latency": serving.latency,
     "serve": serving.rates,

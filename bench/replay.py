@@ -1,48 +1,62 @@
 """streamod as a user runs it: the whole `replay` process, from start-up to the last output written."""
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import tomli_w
 
 from bench.results import Run
 from bench.workloads import Workload
 from streamod.formats.wire import JSON
+from streamod.simulation.simulator import Simulation
+
+COMMAND = (sys.executable, "-m", "streamod")
 
 
 def replay(workload: Workload) -> Run:
     simulation, name = workload.simulation, workload.sample[0].object
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        (folder / "config.toml").write_text("".join(f"{key} = {_toml(v)}\n" for key, v in simulation.tables.items()))
-        (folder / "in.jsonl").write_bytes(JSON.encode_stream(simulation.measurements))
-        elapsed_s, compiled = _time_replay(folder)
-        if compiled:  # a cost that a user pays only once
-            elapsed_s, compiled = _time_replay(folder)
-        if compiled:
-            raise SystemExit("streamod compiled its kernels twice: is its cache writable, and its source at rest?")
+        write_inputs(folder, simulation)
+        elapsed_s, _ = replayed(folder)
         with (folder / "out" / "stream.jsonl").open() as stream:
             estimates = (each for each in map(json.loads, stream) if each["kind"] == "estimate")
             positions_m = {each["time"]: np.array(each["position"]) for each in estimates if each["object"] == name}
     return Run(len(simulation.measurements), elapsed_s, positions_m)
 
 
-def _time_replay(folder: Path) -> tuple[float, bool]:
-    """The seconds that it took, and whether it compiled kernels."""
-    command = [sys.executable, "-m", "streamod", "replay", "in.jsonl", "--config", "config.toml", "--out", "out"]
-    started_s = time.perf_counter()
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(f"streamod replay failed:\n{done.stderr}")
-    return time.perf_counter() - started_s, "compiling" in done.stderr
+def write_inputs(folder: Path, simulation: Simulation) -> None:
+    (folder / "config.toml").write_text(tomli_w.dumps(simulation.tables))
+    (folder / "in.jsonl").write_bytes(JSON.encode_stream(simulation.measurements))
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f'"{key}" = {_toml(item)}' for key, item in value.items()) + "}"
-    return json.dumps(value)
+def replayed(folder: Path) -> tuple[float, float]:
+    """The seconds that a replay of `write_inputs` takes once its kernels are compiled, and its peak megabytes."""
+    command = [*COMMAND, "replay", "in.jsonl", "--config", "config.toml", "--out", "out"]
+    for _ in range(2):
+        started_s, peak_mb, warnings = time.perf_counter(), np.nan, ""
+        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        while process.returncode is None:
+            peak_mb = _peak_mb(process.pid) or peak_mb
+            with suppress(subprocess.TimeoutExpired):
+                warnings = process.communicate(timeout=0.1)[1]
+        if process.returncode:
+            raise SystemExit(f"streamod replay failed:\n{warnings}")
+        if "compiling" not in warnings:
+            return time.perf_counter() - started_s, peak_mb
+    raise SystemExit("streamod compiled its kernels twice: is its cache writable, and its source at rest?")
+
+
+def _peak_mb(pid: int) -> float | None:
+    """On Linux. The figure that `wait4` gives would count this process's memory too."""
+    with suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
+            return int(found[1]) * 1024e-6
+    return None

@@ -55,7 +55,7 @@ class Workload(NamedTuple):
 
 def fixes(objects: int, hours: float, sample_size: int) -> Workload:
     """Each object but the sampled one burns once; a filter with fixed noise could not follow that."""
-    satellites = _constellation(objects, (Burn(hours * 1800, 120.0, (0.1, 1.0, -0.2)),))
+    satellites = constellation(objects, (Burn(hours * 1800, 120.0, (0.1, 1.0, -0.2)),))
     sensors = (Sensor(type="position", sigma=1.5, every_s=1.0, frame="GCRF"),)
     simulation = Simulation(Scenario(START, hours * 3600, satellites, sensors))
     return Workload("1 Hz position fixes", simulation, _sample(simulation, sample_size))
@@ -64,11 +64,11 @@ def fixes(objects: int, hours: float, sample_size: int) -> Workload:
 def passes(objects: int, hours: float, sample_size: int) -> Workload:
     sigmas = {"range": 2.0, "range_rate": 0.01, "azel": 0.02}
     sensors = tuple(Sensor(kind, sigma, every_s=5.0, observers=tuple(STATIONS)) for kind, sigma in sigmas.items())
-    simulation = Simulation(Scenario(START, hours * 3600, _constellation(objects, ()), sensors, STATIONS))
+    simulation = Simulation(Scenario(START, hours * 3600, constellation(objects, ()), sensors, STATIONS))
     return Workload("range, range rate and angles", simulation, _sample(simulation, sample_size))
 
 
-def _constellation(count: int, burns: tuple[Burn, ...]) -> dict[str, Satellite]:
+def constellation(count: int, burns: tuple[Burn, ...]) -> dict[str, Satellite]:
     return {
         f"SAT-{k}": Satellite(
             perigee_km=600.0,
