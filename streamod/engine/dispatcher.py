@@ -1,6 +1,6 @@
 """The engine's front: checks measurements, routes them to tracks, and returns what the tracks publish."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 from streamod.dynamics.propagator import PropagationError
@@ -78,8 +78,7 @@ class Dispatcher:
 
     def finish(self) -> list[Message]:
         """End the run: the last messages, after which `take_ephemeris` has the rest of every orbit."""
-        tracks, self._finished = [] if self._finished else self._distinct_tracks(), True
-        return self._take_news() + [message for track in tracks for message in track.finish()]
+        return list(chain.from_iterable(finishing(self)))
 
     def take_ephemeris(self) -> list[Ephemeris]:
         """The stretches of hindsight ephemeris that have become final since the last call."""
@@ -212,6 +211,14 @@ class Dispatcher:
 def tracks_of(dispatcher: Dispatcher) -> tuple[World, list[Track]]:
     """No method, so as to stay out of the public `Engine`."""
     return dispatcher._world, dispatcher._distinct_tracks()
+
+
+def finishing(dispatcher: Dispatcher) -> Iterator[list[Message]]:
+    """`finish`, a track at a time, so that a fleet's ephemerides need not all be in memory at once."""
+    tracks, dispatcher._finished = [] if dispatcher._finished else dispatcher._distinct_tracks(), True
+    yield dispatcher._take_news()
+    for track in tracks:
+        yield track.finish()
 
 
 def new_follower(world: World, log: Log, name: str, start: Start | None, step_ns: int | None) -> Follower:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from streamod.engine.dispatcher import finishing
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Message
 from streamod.formats.oem import OemWriter
@@ -33,5 +34,6 @@ def replay(
         for wait_s, batch in playback(recording, speed):
             time.sleep(wait_s)
             publish(engine.feed(batch.records, batch.sources))
-        publish(engine.finish())
+        for messages in finishing(engine):
+            publish(messages)
         return [folder / STREAM_FILE, *ephemerides.finish()]
