@@ -21,20 +21,23 @@ _PATIENCE_S, _PATIENCE_PER_RECORD_S = 0.002, 50e-6
 _FLOOD_RECORDS, _FLOOD_PATIENCE_S = 2048, 0.5
 _TURN_RECORDS = 2048
 
+Report = Callable[[Turn | Exception], object]
+
 
 @dataclass(slots=True)
 class _Slot:
+    report: Report
     lane: Lane | None = None
     jobs: deque[Job] = field(default_factory=deque)
     scheduled: bool = False  # waiting for its turn, or having it
 
 
 class Crew:
-    """A lane's jobs are done in order. `report` is called on the crew's threads, with a turn or what went wrong."""
+    """A lane's jobs are done in order."""
 
-    def __init__(self, world: World, report: Callable[[Turn | Exception], object], *, checkpoints: bool) -> None:
-        self._world, self._report, self._checkpoints = world, report, checkpoints
-        self._slots: dict[str, _Slot] = {}
+    def __init__(self, world: World, *, checkpoints: bool) -> None:
+        self._world, self._checkpoints = world, checkpoints
+        self._slots: dict[Report, dict[str, _Slot]] = {}
         self._waiting: deque[_Slot] = deque()
         self._overdue_s: dict[int, float] = {}  # by thread: when its turn will count as slow
         self._lock = threading.Lock()
@@ -42,17 +45,27 @@ class Crew:
         self._watched = self._closed = False
         self._threads = self._queued_records = 0
 
-    def submit(self, jobs: Iterable[Job]) -> None:
+    def submit(self, report: Report, jobs: Iterable[Job]) -> None:
+        """`report` is called on the crew's threads, with a turn or what went wrong. Each has lanes of its own."""
         with self._lock:
+            slots = self._slots.setdefault(report, {})
             for job in jobs:
-                if (slot := self._slots.get(job.group)) is None:
-                    slot = self._slots[job.group] = _Slot()
+                if (slot := slots.get(job.group)) is None:
+                    slot = slots[job.group] = _Slot(report)
                 slot.jobs.append(job)
                 self._queued_records += len(job.batch) if isinstance(job, Feed) else 0
                 if not slot.scheduled:
                     slot.scheduled = True
                     self._waiting.append(slot)
             self._call_for_help()
+
+    def dismiss(self, report: Report) -> None:
+        """Forget the lanes of one `report`, with the jobs that have not begun."""
+        with self._lock:
+            for slot in self._slots.pop(report, {}).values():
+                self._queued_records -= sum(len(job.batch) for job in slot.jobs if isinstance(job, Feed))
+                slot.jobs.clear()
+            self._waiting = deque(slot for slot in self._waiting if slot.jobs)
 
     def close(self) -> None:
         """Drop the jobs that have not begun, and let the threads end."""
@@ -86,9 +99,9 @@ class Crew:
                 self._overdue_s[thread] = time.monotonic() + _PATIENCE_S + _PATIENCE_PER_RECORD_S * records
                 self._call_for_help()
             try:
-                self._report(self._take_turn(slot, jobs, records))
+                slot.report(self._take_turn(slot, jobs, records))
             except Exception as error:
-                self._report(error)
+                slot.report(error)
 
     def _next_slot(self, wake: threading.Condition) -> _Slot | None:
         while not self._closed:

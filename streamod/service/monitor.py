@@ -77,9 +77,11 @@ class Monitor:
         self.estimates[name] = estimate
         self._silent_first[name] = self._silent_first.pop(name, None)
         if len(self.estimates) > MOST_OBJECTS:
-            silent = next(iter(self._silent_first))
-            for table in (self.estimates, self.parameters, self.measured_s, self._silent_first):
-                table.pop(silent, None)
+            self.forget(next(iter(self._silent_first)))
+
+    def forget(self, name: str) -> None:
+        for table in (self.estimates, self.parameters, self.measured_s, self._silent_first):
+            table.pop(name, None)
 
     def _note(self, message: Message) -> None:
         self.messages[message.kind] += 1

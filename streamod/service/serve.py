@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 from streamod.engine.config import Config
 from streamod.engine.engine import checked_world
@@ -92,8 +93,12 @@ def _check_distinct(inputs: Sequence[Address], outputs: Sequence[Address]) -> No
             raise AddressError(f"{target} is both an input and an output, so the service would read its own messages")
 
 
+class Stoppable(Protocol):
+    def stop(self) -> None: ...
+
+
 @contextmanager
-def stopped_by_signals(service: Service, stopping: Callable[[], object] = lambda: None) -> Iterator[None]:
+def stopped_by_signals(service: Stoppable, stopping: Callable[[], object] = lambda: None) -> Iterator[None]:
     """The first SIGINT or SIGTERM drains the service; a second ends the process at once."""
     loop = asyncio.get_running_loop()
 

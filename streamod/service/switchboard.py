@@ -3,8 +3,9 @@
 import asyncio
 import time
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import asynccontextmanager, closing, contextmanager
+from functools import partial
 
 from streamod.engine.messages import Message
 from streamod.engine.world import World
@@ -45,6 +46,12 @@ class Switchboard:
             async with worker_processes(self._world.config, workers, self._take, checkpoints) as self._submit:
                 yield
             return
+        with closing(Crew(self._world, checkpoints=checkpoints)) as crew, self.employing(crew):
+            yield
+
+    @contextmanager
+    def employing(self, crew: Crew) -> Iterator[None]:
+        """Run the lanes on a crew that other switchboards may share."""
         loop = asyncio.get_running_loop()
 
         def report(turn: Turn | Exception) -> None:
@@ -53,12 +60,11 @@ class Switchboard:
                 self._announced = True
                 loop.call_soon_threadsafe(self._arrived.set)
 
-        crew = Crew(self._world, report, checkpoints=checkpoints)
-        self._submit = crew.submit
+        self._submit = partial(crew.submit, report)
         try:
             yield
         finally:
-            crew.close()
+            crew.dismiss(report)
 
     def keep_account(self, ledger: Ledger, sequence_floor: int) -> None:
         """From now on messages are numbered, and `ledger` is told of every step."""

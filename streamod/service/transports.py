@@ -26,8 +26,12 @@ class Outlet:
         if self.sink.payload_bytes is None:
             await self.sink.write([Packet(self._encoding.encode_stream(messages))])
         else:
-            encode = self._encoding.encode
-            await self.sink.write([Packet(encode(m), _topic(m), isinstance(m, Estimate)) for m in messages])
+            await self.sink.write(packets_of(messages, self._encoding))
+
+
+def packets_of(messages: Sequence[Message], encoding: Encoding) -> list[Packet]:
+    """One for each message."""
+    return [Packet(encoding.encode(m), _topic(m), isinstance(m, Estimate)) for m in messages]
 
 
 def input_at(address: Address) -> Input:
@@ -36,7 +40,7 @@ def input_at(address: Address) -> Input:
 
 @asynccontextmanager
 async def output_at(address: Address) -> AsyncIterator[Outlet]:
-    encoding = _encoding(address)
+    encoding = encoding_at(address)
     async with adapter_for(address).publish(address) as sink:
         yield Outlet(sink, encoding)
 
@@ -52,7 +56,7 @@ async def settle(outputs: Sequence[Output]) -> None:
 async def service_at(url: str) -> AsyncIterator[Callable[[Sequence[Measurement]], Awaitable[None]]]:
     """The way to send measurements to the service that has `url` as an input."""
     address = Address.parse(url)
-    encoding = _encoding(address)
+    encoding = encoding_at(address)
     async with adapter_for(address).send(address) as sink:
 
         async def send(measurements: Sequence[Measurement]) -> None:
@@ -69,7 +73,7 @@ def _topic(message: Message) -> str:
     return message.kind if message.object is None else f"{message.kind}/{escape(message.object)}"
 
 
-def _encoding(address: Address) -> Encoding:
+def encoding_at(address: Address) -> Encoding:
     if address.encoding not in ENCODINGS:
         raise AddressError(f"{address}: unknown encoding {address.encoding!r}; use {' or '.join(ENCODINGS)}")
     return ENCODINGS[address.encoding]

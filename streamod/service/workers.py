@@ -96,14 +96,14 @@ def _work(link: socket.socket, config: Config, checkpoints: bool) -> None:
             link.sendall(frame)
 
     logging.getLogger().addHandler(QueueHandler(SimpleNamespace(put_nowait=send)))
-    crew = Crew(checked_world(config), send, checkpoints=checkpoints)
+    crew = Crew(checked_world(config), checkpoints=checkpoints)
     warm_up()
     tune_interpreter()
     send(None)
     with link.makefile("rb") as jobs, suppress(OSError):
         while length := int.from_bytes(jobs.read(_LENGTH_BYTES)):
             if len(frame := jobs.read(length)) == length:
-                crew.submit(pickle.loads(frame))
+                crew.submit(send, pickle.loads(frame))
 
 
 def _framed(item: object) -> bytes:
