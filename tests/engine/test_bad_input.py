@@ -93,3 +93,12 @@ def test_a_config_file_takes_tomls_own_times_and_fills_objects_from_the_defaults
     assert (config.object("A").cd, config.object("other").cd) == (3, 3)
     assert config.object("A").initial.time == "2024-01-01T00:00:00+00:00"
     assert config.earth.eop_file == str(tmp_path / "eop.txt")
+
+
+def test_endless_new_names_are_refused_but_a_listed_object_has_room():
+    engine = Engine(Config.from_dict({"objects": {"OURS": {}, "ALSO": {}}, "engine": {"max_objects": 2}}))
+    first = [
+        Measurement(name, "2024-05-01T00:00:00Z", "position", [7e6, 0, 0], frame="GCRF")
+        for name in ("OURS", *"ABC", "ALSO")
+    ]
+    assert [m.object for m in engine.feed(first) if m.kind == "refusal" and "max_objects" in m.reason] == ["C"]

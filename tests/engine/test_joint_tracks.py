@@ -3,7 +3,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from streamod import Engine, Measurement
+from streamod import Config, Engine, Measurement
+from streamod.engine.groups import Groups
 from streamod.simulation.scenario import Satellite, Scenario, Sensor, Wobble
 from streamod.simulation.simulator import Simulation
 from tests.engine.missions import START, Run, assert_honest, burn, configured, fixes, rms
@@ -81,3 +82,12 @@ def test_a_target_with_no_orbit_is_refused_and_one_that_falls_spoils_nothing():
     assert ["has no orbit yet" in refusal.reason for refusal in run.of("refusal")] == [True]
     assert [estimate.status for estimate in run.of("estimate") if estimate.object == "ROCK"][-1] == "lost"
     assert rms(run.errors(from_s=3600, name="EYE")[0]) < 5
+
+
+def test_groups_are_chains_of_who_observes_whom():
+    objects = {"C": {"observes": ["D"]}, "A": {"observes": ["B"]}, "E": {"observes": ["B", "C"]}, "F": {}}
+    groups = Groups(Config.from_dict({"objects": objects}))
+    assert "".join(map(groups.of, "ABCDEFG")) == "AAAAAFG"
+    engine = Engine(Config.from_dict({"objects": objects}))
+    (refusal,) = engine.feed([Measurement("F", START, "bearing", [10.0, 5.0], "A")])
+    assert "objects.A.observes" in refusal.reason

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from streamod.dynamics.forces import body
+from streamod.dynamics.propagator import propagate
+from streamod.dynamics.thrust import NO_THRUST
+from streamod.earth.frames import GCRF, ITRF, from_gcrf
+from streamod.estimation.normal_points import normal_points
+from streamod.estimation.system import CHANNEL
+from streamod.measurements.records import READING
+from tests.physics import ALMANAC, START_NS, after
+
+STATE = np.array([6.9e6, 0.0, 0.0, 0.0, -1e3, 7.55e3])
+
+
+def positions_m(times_ns, frame):
+    states = propagate(ALMANAC, body(), START_NS, STATE, after(600)).sample(times_ns).states
+    sky = ALMANAC.sky(START_NS, after(600))
+    return np.array(
+        [(from_gcrf(sky, int(at_ns), frame) @ state)[:3] for at_ns, state in zip(times_ns, states, strict=True)]
+    )
+
+
+@pytest.mark.parametrize("frame", [GCRF, ITRF])
+def test_averages_lie_on_the_orbit_keep_the_weight_and_leave_out_what_was_rejected(frame):
+    readings, used = np.zeros(600, READING), np.arange(600) != 100
+    readings["time_ns"], readings["frame"], readings["sigma"][:, :3] = after(np.arange(600)), frame, 1.0
+    readings["value"][:, :3] = positions_m(readings["time_ns"], frame) + 1e3 * ~used[:, None]
+    points, kept, owners = normal_points(readings, used, np.zeros(1, CHANNEL), NO_THRUST)
+    assert len(points) < 100 and np.array_equal(kept[owners], used)
+    errors_m = points["value"][:, :3] - positions_m(points["time_ns"], frame)
+    assert np.abs(errors_m / points["sigma"][:, :3])[kept].max() < 0.1
+    assert np.sum(points["sigma"][:, 0] ** -2) == pytest.approx(600)
