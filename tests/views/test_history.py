@@ -121,6 +121,7 @@ def test_the_next_pass_holds_the_stations_measurements():
         ("stations.A.range_rate.sigma", "m/s"),
         ("stations.range.azel.bias", "deg"),
         ("objects.S.acceleration_rtn_m_s2", "m/s²"),
+        ("stations.A.frequency.pass.S@2020-04-09T07:54:45.450795Z.drift", "Hz/s"),
         ("objects.S.cd", ""),
     ],
 )

@@ -57,7 +57,7 @@ def report_document(folder: Path, truth_paths: Sequence[Path] = (), config: Conf
         )
         orbits[name] = {label: orbit for label, orbit in labelled.items() if orbit}
     best = {name: [*own.values()][-1] for name, own in orbits.items() if own}
-    paired = pair(truths, best) if truth_paths else {}
+    paired = pair(truths, best) if truth_paths and best else {}
     return {
         "title": f"{folder.resolve().name}, from streamod {command}",
         "stations": stations(world),

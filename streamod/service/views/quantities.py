@@ -24,8 +24,8 @@ _COMPONENTS = {
     "bearing": [Component("bearing azimuth", "deg"), Component("bearing elevation", "deg")],
     "delay": [Component("delay", "s")],
 }
-_OF_SENSOR = re.compile(rf"\.({'|'.join(_COMPONENTS)})(\.(bias|pass_bias|sigma|mean_error|wobble))?(\.pieces)?\Z")
-_UNITS_BY_ENDING = {"_m_s2": "m/s²", "_m_s": "m/s", "_m": "m", "_deg": "deg", "earth.mu": "m³/s²", "pass_drift": "Hz/s"}
+_OF_SENSOR = re.compile(rf"\.({'|'.join(_COMPONENTS)})(\.(bias|sigma|mean_error|wobble))?(\.pieces)?\Z")
+_UNITS_BY_ENDING = {"_m_s2": "m/s²", "_m_s": "m/s", "_m": "m", "_deg": "deg", "earth.mu": "m³/s²"}
 _WAVE = re.compile(r"(.*)\.wave\.\d+\.(period_s|amplitude)", re.DOTALL)
 
 
@@ -38,6 +38,8 @@ def unit_of(name: str) -> str:
     """Of a parameter, from its name."""
     if match := _OF_SENSOR.search(name):
         return ", ".join(dict.fromkeys(component.unit for component in _COMPONENTS[match[1]]))
+    if ".frequency.pass." in name or ".frequency.wander." in name:
+        return "Hz/s" if name.endswith(".drift") else "Hz"
     if name.endswith(".dynamics"):
         return "m/s²"
     return next(

@@ -8,6 +8,7 @@ const MANEUVER = "rgba(147, 54, 196, 0.16)";
 const AXIS = { gridcolor: "#edf0f4", zerolinecolor: "#c9d1db", linecolor: "#c9d1db", automargin: true };
 const TIME_AXIS = { ...AXIS, type: "date", hoverformat: "%Y-%m-%d %H:%M:%S UTC", showline: true };
 const GAP_SPACINGS = 8;
+const GAP_SHARE = 0.01; // of the whole span: narrower breaks would only make a line look like a comb
 
 const colour = (index) => PALETTE[index % PALETTE.length];
 const axisTitle = (text) => ({ text, standoff: 6, font: { size: 11 } });
@@ -58,7 +59,7 @@ function quantile(numbers, share) {
 function stretches(times) {
   const ms = times.map(utcMs);
   const steps = ms.slice(1).map((each, k) => each - ms[k]);
-  const longest = GAP_SPACINGS * quantile(steps, 0.75);
+  const longest = Math.max(GAP_SPACINGS * quantile(steps, 0.75), GAP_SHARE * (ms.at(-1) - ms[0]));
   const edges = [0, ...steps.flatMap((step, k) => (step > longest ? [k + 1] : [])), times.length];
   return edges.slice(1).map((end, k) => [edges[k], end]);
 }
