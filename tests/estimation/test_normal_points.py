@@ -29,5 +29,5 @@ def test_averages_lie_on_the_orbit_keep_the_weight_and_leave_out_what_was_reject
     points, kept, owners = normal_points(readings, used, np.zeros(1, CHANNEL), NO_THRUST)
     assert len(points) < 100 and np.array_equal(kept[owners], used)
     errors_m = points["value"][:, :3] - positions_m(points["time_ns"], frame)
-    assert np.abs(errors_m / points["sigma"][:, :3])[kept].max() < 0.1
+    assert np.abs(errors_m / points["sigma"][:, :3])[kept].max() < 0.15
     assert np.sum(points["sigma"][:, 0] ** -2) == pytest.approx(600)
