@@ -1,6 +1,6 @@
 """The dynamic batch fit: orbits that obey the forces, fitted to a whole arc by least squares with priors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from math import floor, inf, log2
 from typing import Literal, get_args
@@ -33,6 +33,7 @@ Compensate = Literal["none", "kernel", "fourier", "auto"]
 
 MOST_SPANS = 1000  # the normal equations are dense
 STEPS_PER_SPAN = 8
+MOST_DOUBTED_SPANS = 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def solve_dynamic(arc: Arc, options: DynamicOptions) -> OrbitFit:
     """The solution itself, whose `orbits` give any of the arc's objects with their cross-covariance."""
     for trust_config in (True, False):
         try:
-            return _compensated(_plain(arc, options, first_guesses(arc, trust_config)), options)
+            return _doubted(_compensated(_plain(arc, options, first_guesses(arc, trust_config)), options))
         except (PropagationError, Divergence) as error:
             cause = error
     raise FitError(f"{', '.join(arc.names)}: no orbit fits: {cause}; check the first guess, or announce any burn")
@@ -104,6 +105,16 @@ def _compensated(fit: OrbitFit, options: DynamicOptions) -> OrbitFit:
     if options.compensate == "auto":
         remedies.append(compensation.free_forces)
     return compensation.with_best_remedies(fit, remedies)
+
+
+def _doubted(fit: OrbitFit) -> OrbitFit:
+    """Forces too weak to be plain in the residuals can still be most of the orbit's error."""
+    layout, terms = fit.setting.layout, list[Term]()
+    start_ns, end_ns = fit.linear.readings["time_ns"][[0, -1]].tolist()
+    for index, member in enumerate(layout.members):
+        spans = Spans.over(start_ns, end_ns, max(member.period_s, (end_ns - start_ns) * 1e-9 / MOST_DOUBTED_SPANS))
+        terms += force_terms.natural_pushes(layout, index, spans)
+    return replace(fit, doubts=tuple(terms))
 
 
 def _varying_forces(layout: Layout, member: int, arc: Arc, options: DynamicOptions) -> list[Term]:

@@ -1,6 +1,7 @@
 """The terms that a dynamic fit starts with, and their priors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -58,6 +59,13 @@ def once_per_rev_push(layout: Layout, member: int, spans: Spans) -> Term:
     name = f"objects.{layout.members[member].name}.once_per_rev_rtn_m_s2"
     sigmas = np.full(6 * spans.number, _push_m_s2(layout, member))
     return OncePerRevolution(name, sigmas, True, push_columns(layout, member), spans.pieces, member)
+
+
+def natural_pushes(layout: Layout, member: int, spans: Spans) -> list[Term]:
+    """What any satellite feels beyond the models. Only the steady and once-per-revolution parts move an orbit far."""
+    return [
+        replace(term, tuned=False) for term in (steady_push(layout, member), once_per_rev_push(layout, member, spans))
+    ]
 
 
 def burn_errors(layout: Layout, member: int, plans: Sequence[Plan]) -> list[Term]:

@@ -81,6 +81,7 @@ class OrbitFit:
     family_factors: Mapping[Term, float] = field(default_factory=dict)
     systematic: Floats | float = 0.0  # by row: an error known without parameters
     reweigh: bool = True  # False keeps the verdicts and the variances as they are
+    doubts: tuple[Term, ...] = ()  # left out of the fit, but not out of its orbits' covariance
 
     @cached_property
     def slices(self) -> dict[Term, slice]:
@@ -186,11 +187,21 @@ class OrbitFit:
         """The members' GCRF states side by side [time, 6 n], and their joint covariances [time, 6 n, 6 n]."""
         states, covariances, members = [], [], list(members)
         for chunk_ns in np.split(times_ns, np.arange(_CHUNK, len(times_ns), _CHUNK)):
-            means, roots = zip(*(self._orbit(member, chunk_ns) for member in members), strict=True)
-            root = np.concatenate(roots, axis=1)
-            states.append(np.hstack(means))
+            means, _ = self._orbits(members, chunk_ns)
+            # By the richer fit, this one's error is the other's plus the difference between them.
+            likelier, root = self._richer._orbits(members, chunk_ns)
+            root = np.concatenate([root, (means - likelier)[..., None]], axis=2)
+            states.append(means)
             covariances.append(root @ root.mT)
         return np.concatenate(states), np.concatenate(covariances)
+
+    @cached_property
+    def _richer(self) -> "OrbitFit":
+        return replace(self.changed(self.doubts), reweigh=False)
+
+    def _orbits(self, members: list[int], times_ns: Integers) -> tuple[Floats, Floats]:
+        means, roots = zip(*(self._orbit(member, times_ns) for member in members), strict=True)
+        return np.hstack(means), np.concatenate(roots, axis=1)
 
     def _orbit(self, member: int, times_ns: Integers) -> tuple[Floats, Floats]:
         states, probe = self.linear.chain.orbit(member, times_ns)

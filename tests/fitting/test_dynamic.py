@@ -10,7 +10,7 @@ from streamod.engine.world import World, station_position_m
 from streamod.fitting.arc import read_arcs
 from streamod.fitting.dynamic import DynamicOptions, fit_dynamic
 from streamod.fitting.result import FitError
-from streamod.simulation.scenario import Burn, Satellite, Scenario, Sensor, Station, Wobble
+from streamod.simulation.scenario import Burn, Nature, Satellite, Scenario, Sensor, Station, Wobble
 from streamod.simulation.simulator import Simulation
 
 STATIONS = {"North": Station(70, 20), "South": Station(-65, 140), "West": Station(40, -100), "East": Station(30, 100)}
@@ -105,6 +105,12 @@ def test_mu_and_a_stations_position_are_recovered_or_considered():
     considered = Outcome(ranged(), tables, compensate="none", consider=("earth.mu",))
     assert considered.values["earth.mu"].value == tables["earth"]["mu"]
     assert 3 * found.rms_m < considered.rms_m < 2 * considered.sigma_m
+
+
+def test_forces_that_the_fit_leaves_out_are_in_its_covariance():
+    scenario = replace(simulated(12, {"SAT": SATELLITE}, replace(FIXES, every_s=120)).scenario, nature=Nature())
+    runs = [Outcome(Simulation(replace(scenario, seed=seed)), compensate="none") for seed in range(4)]
+    assert 0.7 < np.linalg.norm([run.rms_m for run in runs]) / np.linalg.norm([run.sigma_m for run in runs]) < 1.3
 
 
 def test_a_sigma_stated_five_times_wrong_is_mended():
