@@ -17,7 +17,7 @@ from streamod.engine.checkpoint import save
 from streamod.engine.world import World
 from streamod.formats.recording import Recording
 from streamod.formats.reference import read_reference
-from streamod.kernels import Floats
+from streamod.kernels import Flags, Floats
 from streamod.simulation.monte_carlo import CHI_SQUARE_99, position_covariance
 from streamod.simulation.scenario_file import load_scenario
 from streamod.simulation.simulator import Simulation
@@ -102,16 +102,16 @@ def _costs(tables: Mapping[str, Any], measurements: Sequence[Measurement]) -> st
     return table("One measurement at a time", headings, rows)
 
 
-def _steps(config: Config, measurements: Sequence[Measurement]) -> tuple[Floats, Any, int]:
+def _steps(config: Config, measurements: Sequence[Measurement]) -> tuple[Floats, Flags, int]:
     """Each step's CPU time, whether it began without an orbit, and the largest checkpoint of every fiftieth step."""
-    engine, steps_ms, acquiring, size = Engine(config), [], [], 0
+    engine, steps_ms, acquiring, size = Engine(config), [], [True], 0
     for k, measurement in enumerate(measurements):
-        acquiring.append(not engine.newest_times())
         started_s = time.thread_time()
-        engine.feed([measurement])
+        messages = engine.feed([measurement])
         steps_ms.append(1e3 * (time.thread_time() - started_s))
+        acquiring.append(messages[-1].status in ("acquiring", "lost"))
         size = size if k % 50 else max(size, len(save(engine)))
-    return np.array(steps_ms), np.array(acquiring), size
+    return np.array(steps_ms), np.array(acquiring[:-1]), size
 
 
 def _new_day_ms() -> float:
