@@ -64,7 +64,7 @@ def test_the_three_transition_matrices_give_one_orbit_within_its_covariance():
     first, *others = (
         Outcome(ranged(), stm=stm, compensate="none") for stm in ("variational", "difference", "analytic")
     )
-    assert first.rms_m < 2.5 * first.sigma_m < 2
+    assert first.rms_m < first.sigma_m < 1
     assert 0.01 < np.mean([not residual.accepted for residual in first.residuals]) < 0.06
     for other in others:
         np.testing.assert_allclose(other.ephemeris.states, first.ephemeris.states, rtol=0, atol=0.03)
