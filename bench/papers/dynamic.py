@@ -10,15 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench.papers.dynamic_missions import CAMERAS, TARGET, precise_orbit, surveillance
+from bench.markdown import table
+from bench.papers.dynamic_missions import ARCSECOND_DEG, CAMERAS, TARGET, leak, precise_orbit, surveillance
 from streamod.earth.frames import rtn_matrices
 from streamod.engine.config import Config
-from streamod.engine.messages import Measurement
+from streamod.engine.messages import Measurement, Residual
 from streamod.engine.world import World
 from streamod.fitting.arc import read_arcs
 from streamod.fitting.dynamic import DynamicOptions, solve_dynamic
+from streamod.fitting.findings import messages
 from streamod.fitting.orbit_fit import OrbitFit
-from streamod.kernels import Floats
+from streamod.formats.config_file import load_config
+from streamod.formats.recording import Recording
+from streamod.formats.reference import read_reference
+from streamod.kernels import Floats, Integers
 from streamod.simulation.simulator import Simulation
 
 SEEDS = (1, 2, 3)
@@ -28,6 +33,7 @@ COMPENSATIONS = {
     "kernel, Nadaraya-Watson": DynamicOptions(compensate="kernel"),
     "kernel, Gasser-Müller": DynamicOptions(compensate="kernel", kernel="gasser-muller"),
     "Fourier": DynamicOptions(compensate="fourier"),
+    "auto": DynamicOptions(),
 }
 PIECEWISE = replace(PLAIN, drag_span_s=3600, srp_span_s=21600)
 SMOOTHINGS = {
@@ -35,6 +41,7 @@ SMOOTHINGS = {
     "D2": PIECEWISE,
     "D3": replace(PIECEWISE, empirical="once-per-rev"),
     "D4": replace(PIECEWISE, empirical="spline", knot_span_s=1200),
+    "D4, hourly knots": replace(PIECEWISE, empirical="spline", knot_span_s=3600),
 }
 ERROR_HEADINGS = ["radial (m)", "along track (m)", "cross track (m)", "3D (m)", "3D sigma (m)"]
 
@@ -46,18 +53,26 @@ class Errors(NamedTuple):
 
 
 def run(figures: Path) -> str:
-    return "\n\n".join([compensations(figures), combination(), smoothings(figures)])
+    return "\n\n".join([compensations(figures), unknown_force(), combination(), smoothings(figures)])
 
 
 def compensations(figures: Path) -> str:
     simulations = [Simulation(surveillance(seed, wobbling=True)) for seed in SEEDS]
-    found = {
-        label: [_errors(each, _fit(each.tables, each.measurements, options), TARGET) for each in simulations]
-        for label, options in COMPENSATIONS.items()
-    }
-    _plot(figures / "dynamic-compensation.png", {label: runs[0] for label, runs in found.items()})
-    rows = [[label, *_cells(runs)] for label, runs in found.items()]
-    return _table("The target of two wobbling cameras", ["fit", *ERROR_HEADINGS], rows)
+    found, rows = {}, []
+    for label, options in COMPENSATIONS.items():
+        fits = [_fit(each.tables, each.measurements, options) for each in simulations]
+        found[label] = [_errors(each, fit, TARGET) for each, fit in zip(simulations, fits, strict=True)]
+        rows.append([label, *_cells(found[label]), f"{_bearing_residuals_arcsec(fits):.1f}"])
+    _plot(figures / "dynamic-compensation.png", {label: runs[0] for label, runs in found.items() if label != "auto"})
+    return table("The target of two wobbling cameras", ["fit", *ERROR_HEADINGS, "bearing residuals (arcsec)"], rows)
+
+
+def unknown_force() -> str:
+    simulations, rows = [Simulation(leak(seed)) for seed in SEEDS], []
+    for label, options in COMPENSATIONS.items():
+        runs = [_errors(each, _fit(each.tables, each.measurements, options), TARGET) for each in simulations]
+        rows.append([label, *_cells(runs)])
+    return table("A leaking satellite with a receiver", ["fit", *ERROR_HEADINGS], rows)
 
 
 def combination() -> str:
@@ -74,7 +89,7 @@ def combination() -> str:
                 found.setdefault(key, []).append(_errors(simulation, fit, name))
     rows = [[*labels, *_cells(runs)] for labels, runs in found.items()]
     headings = ["range sigma (m)", "orbit of", "fit", *ERROR_HEADINGS]
-    return _table("Separate against combined, with steady cameras", headings, rows)
+    return table("Separate against combined, with steady cameras", headings, rows)
 
 
 def smoothings(figures: Path) -> str:
@@ -84,7 +99,21 @@ def smoothings(figures: Path) -> str:
     found = {label: _errors(simulation, fit, "CHAMP") for label, fit in fits.items()}
     _plot(figures / "dynamic-smoothing.png", found)
     rows = [[label, str(len(fit.adjustment.step)), *_cells([found[label]])] for label, fit in fits.items()]
-    return _table("Smoothing a precise orbit", ["fit", "parameters", *ERROR_HEADINGS], rows)
+    return table("Smoothing a precise orbit", ["fit", "parameters", *ERROR_HEADINGS], rows)
+
+
+def smoothings_of(folder: Path, figures: Path) -> str:
+    """The same comparison on a real precise orbit: a folder's measurements.jsonl.gz, config.toml and truth.csv.gz."""
+    world = World(load_config(folder / "config.toml"))
+    with Recording([folder / "measurements.jsonl.gz"], world.clock) as recording:
+        (arc,), _ = read_arcs(world, [record for batch in recording.batches() for record in batch.records])
+    ((times_ns, truth),) = read_reference(folder / "truth.csv.gz", world).values()
+    within = (times_ns >= arc.readings["time_ns"][0]) & (times_ns <= arc.readings["time_ns"][-1])
+    fits = {label: solve_dynamic(arc, options) for label, options in SMOOTHINGS.items()}
+    found = {label: _errors_from(times_ns[within], truth[within], fit, 0) for label, fit in fits.items()}
+    _plot(figures / "dynamic-smoothing-real.png", found)
+    rows = [[label, str(len(fit.adjustment.step)), *_cells([found[label]])] for label, fit in fits.items()]
+    return table(f"Smoothing the precise orbit of {arc.names[0]}", ["fit", "parameters", *ERROR_HEADINGS], rows)
 
 
 def _fit(tables: Mapping[str, Any], measurements: Sequence[Measurement], options: DynamicOptions = PLAIN) -> OrbitFit:
@@ -112,20 +141,25 @@ def _with_cameras_held(
 def _errors(simulation: Simulation, fit: OrbitFit, name: str) -> Errors:
     times_ns = np.arange(*fit.linear.readings["time_ns"][[0, -1]], 60 * 10**9)
     member = [member.name for member in fit.setting.layout.members].index(name)
-    (states, covariances), truth = fit.orbits([member], times_ns), simulation.orbits[name].sample(times_ns).states
+    return _errors_from(times_ns, simulation.orbits[name].sample(times_ns).states, fit, member)
+
+
+def _errors_from(times_ns: Integers, truth: Floats, fit: OrbitFit, member: int) -> Errors:
+    states, covariances = fit.orbits([member], times_ns)
     rtn_m = np.einsum("nij,nj->ni", rtn_matrices(truth), (states - truth)[:, :3])
-    return Errors((times_ns - simulation.start_ns) / 3.6e12, rtn_m, np.einsum("nii->n", covariances[:, :3, :3]))
+    return Errors((times_ns - times_ns[0]) / 3.6e12, rtn_m, np.einsum("nii->n", covariances[:, :3, :3]))
+
+
+def _bearing_residuals_arcsec(fits: Sequence[OrbitFit]) -> float:
+    residuals = (m for fit in fits for m in messages(fit) if isinstance(m, Residual))
+    values_deg = [each.value for each in residuals if each.type == "bearing" and each.accepted]
+    return float(np.sqrt(np.mean(np.square(values_deg))) / ARCSECOND_DEG)
 
 
 def _cells(runs: Sequence[Errors]) -> list[str]:
     squares_m2 = np.mean([np.mean(each.rtn_m**2, axis=0) for each in runs], axis=0)
     claimed_m2 = np.mean([each.variances_m2.mean() for each in runs])
     return [f"{value:.3g}" for value in np.sqrt([*squares_m2, squares_m2.sum(), claimed_m2])]
-
-
-def _table(title: str, headings: list[str], rows: list[list[str]]) -> str:
-    lines = ["| " + " | ".join(cells) + " |" for cells in (headings, ["---"] * len(headings), *rows)]
-    return "\n".join([f"### {title}", "", *lines])
 
 
 def _plot(path: Path, found: Mapping[str, Errors]) -> None:

@@ -1,6 +1,6 @@
 """The missions of Pan et al. (2009) and Pan, Wang and Zhou (2012), as scenarios."""
 
-from streamod.simulation.scenario import Satellite, Scenario, Sensor, Station, Wobble
+from streamod.simulation.scenario import Burn, Satellite, Scenario, Sensor, Station, Wobble
 
 ARCSECOND_DEG = 1 / 3600
 TARGET, CAMERAS = "COSMOS2221", ("SBV1", "SBV2")
@@ -45,6 +45,14 @@ def surveillance(seed: int, wobbling: bool, range_sigma_m: float = 10) -> Scenar
         stations=STATIONS,
         seed=seed,
     )
+
+
+def leak(seed: int) -> Scenario:
+    """The same target for six hours, with fixes of 3 m, pushed by an unsteady 1e-5 m/s² that no model has."""
+    push = Burn(0, 21600, (0.1, 0.05, 0.2), (1, 2, 0.5, 1))
+    target = Satellite(620, 645, 82.5, 327.5, 264.6, 95.3, 2000, 10, burns=(push,))
+    sensor = Sensor(type="position", sigma=3, every_s=60)
+    return Scenario("2008-04-16T20:00:00Z", 21600, {TARGET: target}, (sensor,), seed=seed)
 
 
 def precise_orbit() -> Scenario:
