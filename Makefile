@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-cluster lint bench
 
 demo: .venv/has-package
 	$(BIN)/streamod demo
 
 test: .venv/has-test
 	$(BIN)/pytest
+
+test-cluster: .venv/has-test
+	$(BIN)/python -m tests.cluster.drill
 
 lint: .venv/has-dev
 	$(BIN)/ruff check

@@ -48,5 +48,10 @@ def adapter_for(address: Address) -> Adapter:
     installed = entry_points(group="streamod.adapters")
     if address.scheme not in installed.names:
         raise AddressError(f"{address}: unknown scheme; use a path, - or one of {', '.join(sorted(installed.names))}")
-    adapter: Adapter = installed[address.scheme].load()
+    entry = installed[address.scheme]
+    try:
+        adapter: Adapter = entry.load()
+    except ModuleNotFoundError as error:
+        remedy = "; pip install 'streamod[nats]'" if error.name == "nats" else ""
+        raise AddressError(f"{address}: needs the module {error.name}{remedy}") from None
     return adapter

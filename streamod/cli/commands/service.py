@@ -33,8 +33,8 @@ def serve(
 ) -> None:
     """Run the live service.
 
-    A URL is mqtt://host:port/prefix, tcp://host:port (mqtts:// and tcps:// with TLS), udp://host:port, a path, or -
-    for the standard stream. Add ?encoding=msgpack to an output for MessagePack.
+    A URL is mqtt://host:port/prefix, nats://host:port/stream, tcp://host:port (mqtts://, natss:// and tcps:// with
+    TLS), udp://host:port, a path, or - for the standard stream. Add ?encoding=msgpack to an output for MessagePack.
     """
     with running(json_logs=log_format == "json"):
         from streamod.cli.serve import addresses, run_serve

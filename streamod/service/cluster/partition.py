@@ -1,0 +1,231 @@
+"""One partition, while this worker owns it: the service's lanes, with JetStream as their journal, store and output.
+
+Messages are stored together with a note of how far each lane has come, so a successor that repeats the log from the
+checkpoints leaves out exactly those that are there already.
+"""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple, NoReturn
+
+import msgspec
+from msgspec.structs import replace
+
+from streamod.engine.checkpoint import fingerprint
+from streamod.engine.messages import Estimate, Message
+from streamod.engine.world import World
+from streamod.formats.wire import Encoding
+from streamod.service.cluster.entries import entry_in, flush_entries, sequence_at
+from streamod.service.cluster.fence import MOST_LETTERS, Fence
+from streamod.service.cluster.layout import Layout
+from streamod.service.cluster.vault import Basis, Saved, Vault
+from streamod.service.coasting import Coasting
+from streamod.service.crew import Crew
+from streamod.service.jobs import Coast, Save, Turn
+from streamod.service.lane import SEQUENCE_JUMP
+from streamod.service.ledger import Ledger
+from streamod.service.state import steps_in
+from streamod.service.switchboard import Switchboard
+from streamod.service.transports import packets_of
+from streamod_adapters.nats import BATCH_BYTES, letters_out
+from streamod_adapters.nats.link import Letter, Link
+from streamod_adapters.nats.reading import Tail, tail
+
+log = logging.getLogger(__name__)
+
+RECORD_EVERY_S, TRIM_EVERY_S = 1.0, 30.0
+# A quiet lane is saved anyway once a successor would have to read this far back for it.
+LONGEST_TAIL_RECORDS, LONGEST_TAIL_S = 100_000, 3600.0
+_BACKLOG_RECORDS = 8192
+_SAVES_AT_ONCE = 32
+_TICK_S = 0.1
+
+
+class Shared(NamedTuple):
+    """What a worker's partitions have in common."""
+
+    link: Link
+    layout: Layout
+    world: World
+    crew: Crew
+    encoding: Encoding
+    observe: Callable[[Sequence[Message]], object]
+
+
+class Published(msgspec.Struct):
+    position: int = 0  # every message that comes of the log up to here has been stored
+    ahead: dict[str, tuple[int, int]] = {}  # for a lane that is further on: its position, and its last message's number
+    settings: str = ""  # those under which the numbers hold
+
+
+class Partition:
+    def __init__(self, shared: Shared, name: str, fence: Fence, published: Published) -> None:
+        self._link, self._layout, self._world, self._crew, self._encoding, self._observe = shared
+        self._name, self._fence, self._published = name, fence, published
+        self.board = Switchboard(self._world)
+        self._coasting = Coasting(self._world.clock, self._world.config.engine.coasting_s)
+        self._epochs: dict[str, str] = {}
+        self._asked: set[str] = set()  # for a checkpoint
+        self._history: deque[tuple[float, int, int]] = deque()  # times, with the records dealt and the position
+        self._records, self._trimmed_s, self._trimmed = 0, time.monotonic(), 0
+        self._stale_position = published.position  # so that takeover upon takeover makes headway
+
+    async def run(self, leave: asyncio.Event) -> None:
+        """Once asked to `leave` it saves every lane, so that the next owner has nothing to repeat."""
+        self._vault = await Vault.take(self._link, self._layout, self._name, self._fence)
+        with self.board.employing(self._crew):
+            await self._restore()
+            start = sequence_at(self._vault.basis.horizon)
+            async with (
+                tail(self._link, self._layout.log, self._layout.entries(self._name), start) as entries,
+                asyncio.TaskGroup() as group,
+            ):
+                publishing = group.create_task(self._publish())
+                feeding = group.create_task(self._read(entries)), group.create_task(self._follow_clock(entries))
+                while not await _is_set_within(leave, RECORD_EVERY_S):
+                    await self._record()
+                    self._ask_for(self._ledger.unsaved_before(self._stale()))
+                for task in feeding:
+                    task.cancel()
+                await self._save_all()
+                publishing.cancel()
+
+    async def _restore(self) -> None:
+        lanes, basis, settings = await self._vault.load(), self._vault.basis, fingerprint(self._world)
+        if basis.settings != settings:
+            lanes = await self._adapt(lanes, settings)
+        ahead = self._published.ahead if self._published.settings == settings else {}
+        self._published = Published(max(self._published.position, basis.horizon), ahead, settings)
+        self._ledger = Ledger(self._published.position, basis.horizon)
+        self.board.keep_account(self._ledger, self._vault.basis.sequence_floor)
+        for checkpoint, epochs in ((saved.checkpoint, saved.epochs) for saved in lanes):
+            self.board.restore(checkpoint)
+            if checkpoint.settings != settings:
+                self.board.submit([Save(checkpoint.group)])
+            for name, epoch in epochs.items():
+                self._hear(name, epoch)
+
+    async def _adapt(self, lanes: list[Saved], settings: str) -> list[Saved]:
+        """Prepare for another config or release, and return the lanes that are of use under it."""
+        basis, groups, kept, dropped = self._vault.basis, self._world.groups, [], []
+        highest = basis.sequence_floor + max(
+            [self._published.position, *(p for p, _ in self._published.ahead.values())]
+        )
+        for saved in lanes:
+            checkpoint = saved.checkpoint
+            highest = max(highest, checkpoint.sequence or 0)
+            if {groups.of(name) for name in checkpoint.objects} == {checkpoint.group}:
+                kept.append(saved)
+            else:
+                log.warning("%s: now tracked with other objects, so starting afresh", ", ".join(checkpoint.objects))
+                dropped.append(checkpoint.group)
+        if basis.settings and lanes:
+            log.warning(
+                "partition %s was saved under another config or release: its tracks go on from their stored orbits",
+                self._name,
+            )
+        floor = highest + SEQUENCE_JUMP if basis.settings else 0
+        await self._vault.store([], Basis(basis.horizon, settings, floor), dropped)
+        return kept
+
+    async def _read(self, entries: Tail) -> NoReturn:
+        delivered = self._published.position
+        while True:
+            for entry in map(entry_in, await entries.next()):
+                self.board.deal(entry, quiet=entry.position <= delivered)
+                self._records += steps_in(entry.content)
+                await self.board.backlog_within(_BACKLOG_RECORDS)
+
+    async def _follow_clock(self, entries: Tail) -> NoReturn:
+        """Flushes at a pause, which go through the log so that a successor repeats them; and coasting estimates."""
+        board, subject = self.board, self._layout.entries(self._name)
+        while True:
+            await asyncio.sleep(_TICK_S)
+            if not entries.caught_up or sequence_at(self._ledger.position) < entries.sequence:
+                continue
+            for data in flush_entries(board.pauses.take_due(time.monotonic())):
+                await self._link.append([Letter(subject, data)])
+            due = [(board.router.groups.get(name), name, now) for name, now in self._coasting.take_due(time.time())]
+            board.submit([Coast(group, name, now) for group, name, now in due if group and not board.is_busy(group)])
+
+    async def _publish(self) -> NoReturn:
+        while True:
+            turns = await self.board.next_turns()
+            news = [(turn, message) for turn in turns for message in self._unpublished(turn)]
+            messages = [message for _, message in news]
+            letters, size_bytes = list[Letter](), 0
+            for (turn, message), packet in zip(news, packets_of(messages, self._encoding), strict=True):
+                letters += letters_out(self._link, self._layout.streams, [packet])
+                size_bytes += len(packet.data)
+                if message.sequence is not None:
+                    self._published.ahead[turn.group] = turn.position, message.sequence
+                if len(letters) == MOST_LETTERS or size_bytes > BATCH_BYTES:
+                    await self._fence.write(self._published, letters)
+                    letters, size_bytes = [], 0
+            if letters:
+                await self._fence.write(self._published, letters)
+            self.board.published(turns)
+            self._observe(messages)
+            for estimate in (each for turn in turns for each in turn.latest if isinstance(each, Estimate)):
+                self._hear(estimate.object, estimate.time)
+
+    def _unpublished(self, turn: Turn) -> list[Message]:
+        _, last = self._published.ahead.get(turn.group, (0, -1))
+        return [message for message in turn.messages if message.sequence is None or message.sequence > last]
+
+    def _hear(self, name: str, epoch: str) -> None:
+        self._epochs[name] = epoch
+        self._coasting.heard(name, epoch)
+
+    async def _record(self) -> None:
+        published, vault, progress = self._published, self._vault, self._ledger.take_progress()
+        published.position = progress.delivered
+        published.ahead = {group: mark for group, mark in published.ahead.items() if mark[0] > published.position}
+        await self._fence.renew(published)
+        if progress.checkpoints or progress.horizon != vault.basis.horizon:
+            lanes = [
+                Saved(each, {name: self._epochs[name] for name in each.objects if name in self._epochs})
+                for each in progress.checkpoints
+            ]
+            await vault.store(lanes, replace(vault.basis, horizon=progress.horizon))
+            self._asked.difference_update(checkpoint.group for checkpoint in progress.checkpoints)
+        if (
+            end := sequence_at(vault.basis.horizon)
+        ) > self._trimmed and time.monotonic() > self._trimmed_s + TRIM_EVERY_S:
+            await self._link.api(
+                f"STREAM.PURGE.{self._layout.log}", filter=self._layout.entries(self._name), seq=end + 1
+            )
+            self._trimmed_s, self._trimmed = time.monotonic(), end
+
+    def _ask_for(self, groups: list[str]) -> None:
+        self.board.submit([Save(group) for group in groups[:_SAVES_AT_ONCE] if group not in self._asked])
+        self._asked.update(groups[:_SAVES_AT_ONCE])
+
+    async def _save_all(self) -> None:
+        while True:
+            await self.board.busy_groups_within(0)
+            await self._record()
+            if not (groups := self._ledger.unsaved_before(self._ledger.position)):
+                return
+            self._ask_for(groups)
+
+    def _stale(self) -> int:
+        """The position that no successor should have to start before."""
+        now_s = time.monotonic()
+        self._history.append((now_s, self._records, self._ledger.position))
+        while (
+            now_s - self._history[0][0] > LONGEST_TAIL_S or self._records - self._history[0][1] > LONGEST_TAIL_RECORDS
+        ):
+            self._stale_position = self._history.popleft()[2]
+        return self._stale_position
+
+
+async def _is_set_within(event: asyncio.Event, timeout_s: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
+    return event.is_set()
