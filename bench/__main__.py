@@ -1,23 +1,13 @@
 """`python -m bench [NAME ...] [--scale X]`: run the benchmarks and print their tables."""
 
 import argparse
-import os
-import sys
 
-CORES = os.sched_getaffinity(0) if sys.platform == "linux" else set()
+from rich.console import Console
 
+from bench.cores import on_cores
 
-def use_cores(*, every: bool) -> None:
-    """The processes that a benchmark starts inherit it."""
-    if CORES:
-        os.sched_setaffinity(0, CORES if every else {max(CORES)})
-
-
-use_cores(every=False)  # before numpy and Java start their threads
-
-from rich.console import Console  # noqa: E402
-
-from bench import endurance, faults, scaling, serving, throughput  # noqa: E402
+with on_cores(every=False):  # numpy and Java start threads as they are imported
+    from bench import endurance, faults, scaling, serving, throughput
 
 ON_ONE_CORE = {
     "fixes": throughput.fixes,
@@ -47,8 +37,8 @@ def main() -> None:
         parser.error("--scale must be at least 0.05")
     screen.print("streamod: the whole process, all forces, all outputs written. Peers: the filter's loop alone.\n")
     for name in arguments.names or BENCHMARKS:
-        use_cores(every=name not in ON_ONE_CORE)
-        screen.print(BENCHMARKS[name](arguments.scale), "")
+        with on_cores(every=name not in ON_ONE_CORE):
+            screen.print(BENCHMARKS[name](arguments.scale), "")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ import numpy as np
 from rich.table import Column, Table
 
 from bench import workloads
+from bench.cores import on_cores
 from bench.echo import NO_DELAY
 from bench.rig import HUNG_S, Mosquitto, Serve, free_port, subscribed, until, workplace
 from streamod.engine.messages import Estimate, Measurement, Message
@@ -191,16 +192,19 @@ async def _beside_rewinds(
 
 
 def workers(scale: float) -> Table:
-    table = _table("measurements a second over TCP", "one worker", "--workers 2", "ratio", "same messages")
+    """One worker can use a second core by itself, for input, output and long refits; so it is also timed on one."""
+    columns = "1 worker, 1 core", "1 worker", "2 workers", "ratio to each", "same messages"
+    table = _table("measurements a second over TCP", *columns)
     for workload in (workloads.fixes(10, 6 * scale, 1), workloads.passes(20, 24 * scale, 1)):
         simulation, rates_hz, digests = workload.simulation, [], []
-        for count in (1, 2):
-            with workplace(simulation.tables) as folder:
+        for count, one_core in ((1, True), (1, False), (2, False)):
+            with workplace(simulation.tables) as folder, on_cores(every=not one_core):
                 run = _by_tcp(folder, simulation.measurements, f"--workers {count}", heard := bytearray())
                 rates_hz.append(len(simulation.measurements) / asyncio.run(run))
             digests.append(_digests(heard))
-        figures = (*(f"{rate_hz:,.0f}" for rate_hz in rates_hz), f"{rates_hz[1] / rates_hz[0]:.2f}")
-        table.add_row(workload.title, *figures, "yes" if digests[0] == digests[1] else "NO")
+        ratios = ", ".join(f"{rates_hz[-1] / rate_hz:.2f}" for rate_hz in rates_hz[:-1])
+        same = "yes" if digests[0] == digests[1] == digests[2] else "NO"
+        table.add_row(workload.title, *(f"{rate_hz:,.0f}" for rate_hz in rates_hz), ratios, same)
     return table
 
 

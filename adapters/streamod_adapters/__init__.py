@@ -23,6 +23,8 @@ class Packet(NamedTuple):
 
 
 class Sink(Protocol):
+    """One that may keep its caller waiting long can count `delivered_bytes`, to show that it is slow and not stuck."""
+
     payload_bytes: int | None
     """The size up to which payloads are worth filling; None for a byte stream, which keeps no boundaries."""
 

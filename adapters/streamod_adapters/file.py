@@ -58,12 +58,15 @@ class _Appender:
     def __init__(self, address: Address, file: FileIO) -> None:
         self._address = address
         self._file = file
+        self._most_bytes = None if _is_regular(file) else _READ_BYTES  # a write to a pipe ends only when all is read
+        self.delivered_bytes = 0
 
     async def write(self, packets: Sequence[Packet]) -> None:
         unwritten = memoryview(b"".join(packet.data for packet in packets))
         try:
             while unwritten:
-                unwritten = unwritten[await detached(partial(self._file.write, unwritten)) :]
+                size_bytes = await detached(partial(self._file.write, unwritten[: self._most_bytes]))
+                unwritten, self.delivered_bytes = unwritten[size_bytes:], self.delivered_bytes + size_bytes
         except OSError as error:
             raise OSError(f"{self._address}: {error.strerror}") from None
 

@@ -76,7 +76,7 @@ class _Outbox:
     payload_bytes: int | None = 2**16
 
     def __init__(self, address: Address) -> None:
-        self.refused = Tally()
+        self.refused, self.delivered_bytes = Tally(), 0
         self._address, self._prefix = address, _prefix(address)
         self._unsent: deque[tuple[int, Packet]] = deque()  # each with the count of those written before it
         self._unconfirmed: dict[int, tuple[int, Packet]] = {}  # by MQTT's number, in the order sent
@@ -142,6 +142,7 @@ class _Outbox:
         if reason.is_failure:
             self.refused.add(f"{self._address}: the broker refuses {self._prefix}/{packet.topic}: {reason}")
         self._size_bytes -= len(packet.data)
+        self.delivered_bytes += len(packet.data)
         self._progressed.set()
         self._post()
 

@@ -8,6 +8,7 @@ can shut its side and wait: an orderly close means that all was taken, and anyth
 import asyncio
 import hmac
 import logging
+import re
 import socket
 import struct
 from asyncio import StreamReader, StreamWriter
@@ -26,6 +27,7 @@ MOST_CLIENTS = 400  # on one address: two of these stay within the usual limit o
 GREETING_S = 10.0
 _VARIABLES = "STREAMOD_TCP"
 _HELLO, _OK, _REFUSED = b"HELLO", b"OK\n", b"REFUSED\n"
+_HTTP_REQUEST = re.compile(rb"[A-Z]{3,7} /")
 _READ_BYTES = 2**16
 _CLOSING_S = 5.0
 _KEEPALIVE_IDLE_S = 60
@@ -87,6 +89,9 @@ async def receive(address: Address, inbox: Inbox, ready: Callable[[], object]) -
         _reset_on_close(writer, True)  # as when this process is killed
         try:
             data = b"" if door.token else await _first_bytes(reader)
+            if _HTTP_REQUEST.match(data):  # any web page can have a browser post to a port on loopback
+                losses.clients_refused.add(f"{origin} is refused: it speaks HTTP, and {address} is a plain socket")
+                return
             if greeted := bool(door.token) or data.startswith(_HELLO):
                 writer.write(_OK)
                 data = data.partition(b"\n")[2]

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 RECORD_EVERY_S = 0.5
 # A quiet lane is saved anyway once a recovery would have to read this far back for it.
-LONGEST_TAIL_STEPS, LONGEST_TAIL_S = 500_000, 3600.0
+LONGEST_TAIL_STEPS, LONGEST_TAIL_S = 200_000, 3600.0
 _SAVES_AT_ONCE = 32
 _RECOVERY_BACKLOG_RECORDS = 100_000
 

@@ -19,7 +19,7 @@ from streamod.service.keeper import Keeper
 from streamod.service.state import Entry, Latest, StateError, steps_in
 from streamod.service.store import Store
 from streamod.service.switchboard import Switchboard
-from streamod.service.transports import Input, Output, settle
+from streamod.service.transports import Input, Output, delivered_bytes, settle
 from streamod_adapters import Inbox
 
 # A byte stream loses nothing by waiting. Brokers and datagram sockets drop what is not read, so they get more room.
@@ -63,7 +63,10 @@ class Service:
                     self.board.working(self._workers, checkpoints=bool(self._store)),
                     asyncio.TaskGroup() as group,
                 ):
-                    helpers = [group.create_task(self._publish(outputs)), group.create_task(self._mind_outputs())]
+                    helpers = [
+                        group.create_task(self._publish(outputs)),
+                        group.create_task(self._mind_outputs(outputs)),
+                    ]
                     await self._work(inputs, ready)
                     for helper in helpers:
                         helper.cancel()
@@ -184,12 +187,12 @@ class Service:
         finally:
             self._waits_s.remove(began_s)
 
-    async def _mind_outputs(self) -> NoReturn:
+    async def _mind_outputs(self, outputs: Sequence[Output]) -> NoReturn:
         """A stalled output slows the service for as long as it likes, but may not keep it from stopping."""
         await self._stopping.wait()
         while True:
-            waits_s = set(self._waits_s)
+            waits_s, before = set(self._waits_s), delivered_bytes(outputs)
             await asyncio.sleep(GIVE_UP_S)
-            if waits_s & set(self._waits_s):
+            if waits_s & set(self._waits_s) and delivered_bytes(outputs) == before:
                 fate = "they will be published at the next start" if self._store else "they are lost"
                 raise TimeoutError(f"an output has not taken its messages in {GIVE_UP_S:g} s; {fate}")

@@ -91,6 +91,8 @@ def _check_distinct(inputs: Sequence[Address], outputs: Sequence[Address]) -> No
     for target in outputs:
         if target.scheme in ("file", "udp") and target.path != "-" and str(target) in sources:
             raise AddressError(f"{target} is both an input and an output, so the service would read its own messages")
+        if any(f"{target}/".startswith(f"{source.rstrip('/')}/measurements/") for source in sources if "://" in source):
+            raise AddressError(f"{target} lies among an input's topics, so the service would read its own messages")
 
 
 class Stoppable(Protocol):

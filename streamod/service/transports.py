@@ -52,6 +52,10 @@ async def settle(outputs: Sequence[Output]) -> None:
             await output.sink.settle()
 
 
+def delivered_bytes(outputs: Sequence[Output]) -> int:
+    return sum(getattr(output.sink, "delivered_bytes", 0) for output in outputs if isinstance(output, Outlet))
+
+
 @asynccontextmanager
 async def service_at(url: str) -> AsyncIterator[Callable[[Sequence[Measurement]], Awaitable[None]]]:
     """The way to send measurements to the service that has `url` as an input."""

@@ -228,3 +228,12 @@ async def test_every_datagram_is_either_taken_or_counted(full, monkeypatch):
                 sender.sendto(b"x" * 1000, ("127.0.0.1", port))
         await until(lambda: losses.dropped_datagrams.count)
     assert len(await receiver.inbox.take()) + losses.dropped_datagrams.count == 50
+
+
+async def test_a_web_page_cannot_post_measurements():
+    url = f"tcp://:{free_port()}"
+    async with receiving(url) as receiver:
+        sender = asyncio.create_task(send_all(url, b'POST / HTTP/1.1\r\nHost: localhost\r\n\r\n{"object": "A"}\n'))
+        assert await receiver.stream() == b""
+        with pytest.raises(ConnectionError):
+            await sender

@@ -152,6 +152,7 @@ def test_an_interrupt_ends_serve_while_standard_input_is_idle(folder):
         ("replay pass.gz --config config.toml --out pass.gz", 2, "cannot be the output folder"),
         ("serve --config config.toml --in absent.jsonl --out -", 2, "absent.jsonl: No such file"),
         ("serve --config config.toml --in loop --out loop", 2, "both an input and an output"),
+        ("serve --config config.toml --in mqtt://:{port}/a --out mqtt://:{port}/a/measurements", 2, "its own messages"),
         ("send config.toml --to -", 2, "config.toml holds no measurement"),
         ("send pass.gz --to -?encoding=xml", 2, "unknown encoding 'xml'"),
         ("send pass.gz --to tcp://:{port}", 1, "Connection refused"),

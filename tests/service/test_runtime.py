@@ -16,7 +16,7 @@ from streamod.engine.messages import Estimate, Measurement, Message, Refusal
 from streamod.formats.wire import JSON, MSGPACK
 from streamod.service import runtime
 from streamod.service.runtime import Service
-from streamod.service.transports import input_at, output_at, service_at
+from streamod.service.transports import Outlet, input_at, output_at, service_at
 from streamod_adapters import Address, Chunk, inbox
 from tests.adapters.loopback import HUNG_S, broker, free_port
 from tests.service.running import Run, by_object, estimates, fleet, playing
@@ -146,6 +146,23 @@ async def test_a_stalled_output_cannot_keep_the_service_from_stopping(monkeypatc
     await run.until(lambda: run.messages)
     with pytest.raises(TimeoutError, match="has not taken its messages"):
         await run.stop()
+
+
+async def test_an_output_that_is_slow_but_moving_is_waited_for(monkeypatch):
+    monkeypatch.setattr(runtime, "GIVE_UP_S", 0.02)
+
+    class Trickle:
+        payload_bytes, delivered_bytes = None, 0
+
+        async def write(self, packets):
+            for _ in range(20):
+                self.delivered_bytes += 1
+                await asyncio.sleep(0.005)
+
+    run = Run(playing(Chunk("topic", b"bad"), stay=True), also=Outlet(sink := Trickle(), JSON))
+    await run.until(lambda: run.messages)
+    await run.stop()
+    assert sink.delivered_bytes == 20
 
 
 async def test_a_live_feed_that_falls_silent_coasts():
