@@ -15,7 +15,8 @@ from streamod_adapters.losses import Tally
 from streamod_adapters.mqtt_client import Broker, Client
 
 GIVE_UP_S = 10.0
-_OUTBOX_BYTES = 16 * 2**20
+# Running further ahead of a broker gains no speed, and adds to what a crash repeats; while it is away, others go on.
+_OUTBOX_BYTES, _OUTBOX_BYTES_WHILE_AWAY = 2**20, 16 * 2**20
 _CANCEL_AGAIN_S = 0.5
 
 
@@ -93,7 +94,7 @@ class _Outbox:
         self._post()
         if self._client:
             self._client.flush()
-        while self._size_bytes > _OUTBOX_BYTES:
+        while self._size_bytes > (_OUTBOX_BYTES if self._client else _OUTBOX_BYTES_WHILE_AWAY):
             await self._progress()
 
     async def settle(self) -> None:
@@ -131,6 +132,7 @@ class _Outbox:
             self._client = client.on_confirmation = None
             self._unsent.extendleft(reversed(self._unconfirmed.values()))
             self._unconfirmed.clear()
+            self._progressed.set()
 
     def _post(self) -> None:
         while (client := self._client) and self._unsent and len(self._unconfirmed) < client.window:

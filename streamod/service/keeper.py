@@ -8,7 +8,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from streamod.engine.checkpoint import fingerprint
@@ -26,7 +26,7 @@ RECORD_EVERY_S = 0.5
 # A quiet lane is saved anyway once a recovery would have to read this far back for it.
 LONGEST_TAIL_STEPS, LONGEST_TAIL_S = 200_000, 3600.0
 _SAVES_AT_ONCE = 32
-_RECOVERY_BACKLOG_RECORDS = 100_000
+_RECOVERY_BACKLOG_RECORDS, _STEPS_AT_ONCE = 32_768, 4096
 
 
 class Keeper:
@@ -37,33 +37,39 @@ class Keeper:
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="store")
         self._asked: set[str] = set()  # for a checkpoint
         self._history: deque[tuple[float, int, int]] = deque()  # times, with the position and journal bytes written
-        self._written_bytes, self._stale_position = 0, store.position  # so that crash upon crash makes headway
+        self._written_bytes, self._stale_position = 0, store.position  # what a recovery repeats is saved at once
+        self._changed = False  # the config or the release, since the last run
 
     def close(self) -> None:
         self._thread.shutdown()
 
-    async def recover(self) -> None:
-        """Bring the lanes to the end of the journal, publishing again whatever may not have been delivered."""
+    async def restore(self) -> None:
+        """Bring the lanes to their checkpoints. `keep` may run from then on, so that crash upon crash makes headway."""
         store, board, facts = self._store, self._board, self._store.facts
-        crashed, changed = facts.running, facts.settings not in ("", fingerprint(self._world))
-        dropped = self._adapt() if changed else []
+        if facts.running:
+            log.warning(
+                "%s was not closed: recovering to journal position %d, and publishing again from %d. "
+                "Any write that was cut short had not been acknowledged, and is left out",
+                *(store.folder, store.position, facts.delivered),
+            )
+        self._changed = facts.settings not in ("", fingerprint(self._world))
+        dropped = self._adapt() if self._changed else []
         facts.settings, facts.running = fingerprint(self._world), True
         store.save_facts(dropped)
         board.keep_account(self._ledger, facts.sequence_floor)
         for checkpoint in store.checkpoints():
             board.restore(checkpoint)
             await board.busy_groups_within(_SAVES_AT_ONCE)
-        for entry in store.tail():
-            board.deal(entry, quiet=entry.position <= facts.delivered)
+
+    async def catch_up(self) -> None:
+        """Bring the lanes to the end of the journal, publishing again whatever may not have been delivered."""
+        board, tail, delivered = self._board, self._store.tail(), self._store.facts.delivered
+        while entries := await asyncio.get_running_loop().run_in_executor(self._thread, _some_of, tail):
+            for entry in entries:
+                board.deal(entry, quiet=entry.position <= delivered)
             await board.backlog_within(_RECOVERY_BACKLOG_RECORDS)
         await board.busy_groups_within(0)
-        if crashed:
-            log.warning(
-                "%s was not closed: recovered to journal position %d, and published again from %d. "
-                "Any write that was cut short had not been acknowledged, and is left out",
-                *(store.folder, store.position, facts.delivered),
-            )
-        if changed:
+        if self._changed:
             board.submit([Save(group) for group in board.groups])
 
     async def journal(self, entries: Sequence[Entry], receipts: Sequence[bytes]) -> None:
@@ -126,3 +132,12 @@ class Keeper:
                 dropped.append(checkpoint.group)
         store.facts.sequence_floor = highest + SEQUENCE_JUMP
         return dropped
+
+
+def _some_of(entries: Iterator[Entry]) -> list[Entry]:
+    some = []
+    for entry in entries:
+        some.append(entry)
+        if entry.position - some[0].before >= _STEPS_AT_ONCE:
+            break
+    return some

@@ -82,12 +82,13 @@ class Service:
         board, keeper = self.board, self._keeper
         if keeper and self._store:
             self._hear(self._store.latest())
-            await keeper.recover()
+            await keeper.restore()
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._receive(inputs, ready))
-            group.create_task(self._follow_clock())
             if keeper:
                 group.create_task(keeper.keep(self.inbox.is_exhausted_within))
+                await keeper.catch_up()
+            group.create_task(self._receive(inputs, ready))
+            group.create_task(self._follow_clock())
             await self._take_in()
         if keeper:
             await board.busy_groups_within(0)

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from streamod.engine.config import Config
 from streamod.engine.engine import Engine
 from streamod.engine.messages import Refusal
+from streamod.formats.records import Batch
 from streamod.formats.wire import JSON
 from streamod.service import keeper, lane, state
 from streamod.service.state import StateError
@@ -121,6 +122,26 @@ async def test_what_an_output_never_confirmed_is_published_again(tmp_path, monke
     assert once_each(await served(tmp_path, [])) == unbroken(records)
 
 
+async def test_a_recovery_that_is_cut_short_has_made_headway(tmp_path):
+    records = fleet("AB", 40)
+    with Store(tmp_path) as store:
+        for position, name in ((40, "A"), (80, "B")):
+            store.append([state.Entry(position, Batch([r for r in records if r.object == name], ["topic"] * 40))])
+
+        async def stalls_at_b(messages):
+            if messages[0].object == "B":
+                await asyncio.Future()
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(keeper, "_STEPS_AT_ONCE", 1)
+            patch.setattr(keeper, "_RECOVERY_BACKLOG_RECORDS", 0)
+            run = Run(playing(), config=CONFIG, store=store, also=stalls_at_b)
+            await run.until(lambda: store.facts.delivered == 40)
+            await run.crash()
+    assert not run.ready
+    assert once_each(await served(tmp_path, [])) == {"B": unbroken(records)["B"]}
+
+
 async def test_after_a_stop_nothing_is_repeated_and_the_folder_tells_the_latest(tmp_path, caplog):
     records = fleet("AB", 80)
     heard = await served(tmp_path, records[:91]) + await served(tmp_path, records[91:])
@@ -199,7 +220,7 @@ async def test_a_torn_last_write_is_left_out_and_the_rest_recovered(tmp_path, ca
     with Store(tmp_path) as store:
         await Run(two_commits, config=CONFIG, store=store).task
     assert once_each(await served(torn, [])) == unbroken(records[:30])
-    assert "was not closed: recovered to journal position 30" in caplog.text
+    assert "was not closed: recovering to journal position 30" in caplog.text
 
 
 def test_a_second_process_is_refused(tmp_path):
