@@ -39,10 +39,11 @@ class SensorConfig(_Table, frozen=True):
 
 
 class FrequencyConfig(SensorConfig, frozen=True):
-    """A free-running oscillator's offset (Hz) and drift (Hz/s) are estimated anew on each pass."""
+    """A free-running oscillator's offset (Hz) and drift (Hz/s), and the time tags' error, are estimated by pass."""
 
     pass_bias_sigma: NotNegative = 0.0
     pass_drift_sigma: NotNegative = 0.0
+    pass_time_sigma_s: NotNegative = 0.0
 
 
 class StationConfig(_Table, frozen=True):

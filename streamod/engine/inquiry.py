@@ -79,7 +79,8 @@ def investigate(window: Window, question: Question) -> Finding:
     spells, tried = window.spells, []
     if question.previous is None and is_doppler_alone(window):
         if (since_ns := disagreeing_since_ns(window)) is None:
-            return _without_burn(window, question, linearised(problem, without, guide, used), window.last_ns)
+            base = linearised(problem, without, guide, used)
+            return _weighed(base, _sensor_faults(base, member, window.last_ns), problem.used)
         used, spells = used | (problem.readings["time_ns"] >= since_ns), spells[spells["block"] < since_ns // SPELL_NS]
     period_s, precision_m = window.layout.members[member].period_s, window.layout.precision_m
     troubled = not np.array_equal(used, problem.used)

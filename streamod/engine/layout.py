@@ -95,7 +95,7 @@ class Layout:
 
     @cached_property
     def channels_with_passes(self) -> list[int]:
-        return [index for index, channel in enumerate(self.channels) if any(channel.sensor.pass_sigmas)]
+        return [index for index, channel in enumerate(self.channels) if channel.sensor.pass_sigmas]
 
     def covering(self, readings: Records) -> "Layout":
         """With columns for every pass among these readings."""
@@ -283,7 +283,7 @@ class _Table:
             record["bias_columns"][: kind.size] = first + np.arange(kind.size)
         for k in range(kind.size):
             record["noises"][k] = self._noise(f"{sensor.name}.sigma.{k}", 1.0, weight=expect.SENSOR_WEIGHT)
-        if any(sensor.pass_sigmas):
+        if sensor.pass_sigmas:
             name, sigma_hz = f"{sensor.name}.wander.{sensor.object}", expect.WANDER_S * sensor.pass_sigmas[1]
             wander = self._noise(name, sigma_hz**2 + channel.sigmas[0] ** 2, expect.WANDER_TAU_S, weight=inf)
             record["wobble_column"] = self._add_process(name, [wander])
@@ -306,9 +306,8 @@ class _Table:
     def _add_pass(self, own: Pass) -> int:
         sensor = self._layout.channels[own.channel].sensor
         name = f"{sensor.name}.pass.{sensor.object}@{self._layout.world.clock.format(own.start_ns)}"
-        first = self._add(f"{name}.bias", [0.0], sensor.pass_sigmas[:1])
-        self._add(f"{name}.drift", [0.0], sensor.pass_sigmas[1:])
-        return first
+        parts = zip(("bias", "drift", "time_s"), sensor.pass_sigmas, strict=True)
+        return min(self._add(f"{name}.{part}", [0.0], [sigma]) for part, sigma in parts)
 
     def _add_waves(self, channel: Channel, waves: Waves, record: Record) -> None:
         """Each search names its columns anew, as amplitudes mean nothing at other frequencies."""

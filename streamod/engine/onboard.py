@@ -38,7 +38,7 @@ def check_onboard(sensor: Sensor) -> None:
     """Raises `BadMeasurement` for a sensor that would make the filter grow."""
     if len(sensor.objects) > 1:
         raise BadMeasurement("the onboard profile tracks each object alone, so an observer must be a station")
-    if any(sensor.pass_sigmas):
+    if sensor.pass_sigmas:
         raise BadMeasurement("the onboard profile takes no frequency that wanders between passes")
 
 

@@ -67,7 +67,7 @@ class Sensor:
     sigmas: tuple[float, ...]  # like the next two: by component, in the measurement's units
     biases: tuple[float, ...]
     bias_sigmas: tuple[float, ...]
-    pass_sigmas: tuple[float, float] = (0.0, 0.0)  # of each pass's offset and drift
+    pass_sigmas: tuple[float, ...] = ()  # of each pass's offset, drift and time tags, if it has its own
     carrier_hz: float | None = None
 
     @property
@@ -187,11 +187,12 @@ def find_sensor(config: Config, measurement: Measurement) -> Sensor:
     if kind.code != FREQUENCY:
         return sensor
     oscillator, own = entry or FREE_RUNNING, config.object(target)
-    if own.model == "spline" and (oscillator.pass_bias_sigma or oscillator.pass_drift_sigma):
+    pass_sigmas = oscillator.pass_bias_sigma, oscillator.pass_drift_sigma, oscillator.pass_time_sigma_s
+    if not any(pass_sigmas):
+        return replace(sensor, carrier_hz=own.carrier_hz)
+    if own.model == "spline":
         raise BadMeasurement("a spline cannot be told from a frequency that wanders between passes")
-    return replace(
-        sensor, pass_sigmas=(oscillator.pass_bias_sigma, oscillator.pass_drift_sigma), carrier_hz=own.carrier_hz
-    )
+    return replace(sensor, pass_sigmas=pass_sigmas, carrier_hz=own.carrier_hz)
 
 
 def refusal(record: Measurement, error: Exception, source: str) -> Refusal:

@@ -22,7 +22,7 @@ def with_waves(layout: Layout, solution: Solution) -> Layout | None:
     row_channels = solution.problem.readings["channel"][rows.readings]
     standardised = solution.disturbances.row_scores / np.sqrt(solution.disturbances.row_information)
     wobbling = wobbling_channels(solution.system)
-    steady = (sensor.name for sensor, _ in layout.channels if not (sensor.kind.is_fix or any(sensor.pass_sigmas)))
+    steady = (sensor.name for sensor, _ in layout.channels if not (sensor.kind.is_fix or sensor.pass_sigmas))
     for name in dict.fromkeys(steady):
         channels = [index for index, channel in enumerate(layout.channels) if channel.sensor.name == name]
         own = np.isin(row_channels, channels) & solution.run.used

@@ -100,7 +100,7 @@ def observe(
             row[column] = 0.0
         # Errors of the sensor enter linearly, so their rows also give their values.
         _add_sensor_errors(channel, k, reading.time_ns, target, predicted, row)
-        _add_pass_errors(system.passes, reading, row)
+        _add_pass_errors(system.passes, reading, predicted, motion, first, row)
         value = predicted.value[k] + channel.bias[k]
         for column in range(len(row)):
             value += row[column] * reference[column]
@@ -165,12 +165,20 @@ def _add_sensor_errors(channel: Record, k: int, time_ns: int, target: Floats, pr
 
 
 @kernel
-def _add_pass_errors(passes: Records, reading: Record, row: Floats) -> None:
+def _add_pass_errors(
+    passes: Records, reading: Record, predicted: Record, target: Motion, observer: Motion, row: Floats
+) -> None:
     for k in range(len(passes) - 1, -1, -1):
         own = passes[k]
         if own.channel == reading.channel and own.start_ns <= reading.time_ns:
             row[own.column], row[own.column + 1] = 1.0, (reading.time_ns - own.start_ns) * 1e-9
+            row[own.column + 2] = -_rate(predicted.by_target[0], target) - _rate(predicted.by_observer[0], observer)
             return
+
+
+@kernel
+def _rate(by_state: Floats, motion: Motion) -> float:
+    return dot(load(by_state), motion.velocity_m_s) + dot(load(by_state[3:]), motion.acceleration_m_s2)
 
 
 @kernel

@@ -55,7 +55,7 @@ CHANNEL = np.dtype(
 """One sensor watching one member."""
 
 PASS = np.dtype([("channel", "i8"), ("start_ns", "i8"), ("column", "i8")], align=True)
-"""From this time until its next pass, a channel has the offset in this column and the drift in the one after."""
+"""From this time until its next pass, a channel's offset, drift and tags' lateness are in three columns."""
 
 KICK = np.dtype([("member", "i8"), ("time_ns", "i8"), ("sigmas", "f8", MU), ("channel", "i8")], align=True)
 """One direction in which a member's own columns, or else a channel's biases, become uncertain at an instant."""

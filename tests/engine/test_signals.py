@@ -25,7 +25,7 @@ CARRIER_HZ = 437e6
 SEA_LEVEL = {"latitude_deg": 45.0, "longitude_deg": 0.0, "height_m": 0.0}
 
 
-def listened(*burns, hours=12):
+def listened(*burns, hours=12, **more):
     """A mission heard by Doppler alone: it, its measurements, its config, and the last pass's offset."""
     simulation = simulate(satellite(*burns, first_guess_sigma_m=2e3), radar(("range_rate",), every_s=15.0), hours)
     rng, passes, heard = np.random.default_rng(1), {}, []
@@ -36,7 +36,7 @@ def listened(*burns, hours=12):
         start_s, offset_hz, drift_hz_s = passes[m.observer]
         shifted_hz = CARRIER_HZ * (1 - m.value / LIGHT_SPEED_M_S) + rng.normal(0, 3)
         heard.append(changed(m, type="frequency", value=shifted_hz + offset_hz + drift_hz_s * (now_s - start_s)))
-    entry = {"frequency": {"sigma": 3.0, "pass_bias_sigma": 1000.0, "pass_drift_sigma": 0.3}}
+    entry = {"frequency": {"sigma": 3.0, "pass_bias_sigma": 1000.0, "pass_drift_sigma": 0.3, **more}}
     config = configured(
         simulation, stations=dict.fromkeys(STATIONS, entry), objects={"SAT": {"carrier_hz": CARRIER_HZ}}
     )
@@ -66,6 +66,16 @@ def test_a_pass_with_wrong_time_tags_is_no_burn():
     run = Run(simulation, heard, config)
     assert not run.of("maneuver")
     assert rms(run.errors(from_s=times_s[end] + 3600)[0]) < 500
+
+
+def test_a_pass_that_is_tagged_late_has_its_lateness_estimated():
+    simulation, heard, config, _ = listened(pass_time_sigma_s=0.3)
+    times_s = np.array([simulation.elapsed_s(m.time) for m in heard])
+    first, end = np.flatnonzero(np.diff(times_s) > 600)[5:7] + 1
+    heard[first:end] = [changed(heard[k], time=simulation.time(times_s[k] + 0.6)) for k in range(first, end)]
+    values = Run(simulation, heard, config).of("parameters")[-1].values
+    (late,) = (value for name, value in values.items() if name.endswith(f"@{heard[first].time}.time_s"))
+    assert late.value == pytest.approx(0.6, abs=0.3)
 
 
 def test_a_burn_is_found_from_doppler_alone():
