@@ -4,7 +4,7 @@ WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY adapters adapters
 COPY streamod streamod
-RUN python -m venv /opt/streamod && /opt/streamod/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/streamod && /opt/streamod/bin/pip install --no-cache-dir '.[nats]'
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/streamod /opt/streamod

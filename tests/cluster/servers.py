@@ -75,7 +75,7 @@ async def three_servers(folder):
     for k, peer in enumerate(peers, 1):
         name, port, mqtt_port = f"nats-{k}", ports.pop(), ports.pop()
         places = {"CLIENTS": f"127.0.0.1:{port}", "MQTT": f"127.0.0.1:{mqtt_port}", "SERVERS": peer}
-        command, store = ["sh", START, name, *peers], folder / name
+        command, store = ["sh", START, name, *(other for other in peers if other != peer)], folder / name
         server = servers[name] = Server(command, store, port, SECRETS=str(folder), STORE=str(store), **places)
         server.url = f"nats://streamod:{PASSWORDS['nats-password']}@127.0.0.1:{port}/fleet"
         server.mqtt_port = mqtt_port
