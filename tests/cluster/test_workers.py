@@ -243,8 +243,9 @@ async def test_a_silent_object_coasts_under_its_next_owner(cluster):
 async def test_bad_payloads_are_refused_and_spoil_nothing(cluster):
     measurements = fixes("A", 6)
     huge = gzip.compress(JSON.encode(replace(measurements[0], object="x" * 200_000)))
+    forwarded = {"Status": "404", "Nats-Sequence": "99", "Nats-Last-Sequence": "98"}  # as from another stream
     for data in (b"", b"\xff\x00", b'{"object": "A"}', huge, gzip.compress(JSON.encode_stream(measurements))):
-        await cluster.link.append([Letter("fleet.measurements.station", data)])
+        await cluster.link.append([Letter("fleet.measurements.station", data, forwarded)])
     await cluster.join(Config())
     await cluster.settled(1)
     messages = await cluster.messages()
@@ -252,6 +253,31 @@ async def test_bad_payloads_are_refused_and_spoil_nothing(cluster):
     assert [refusal.source.partition(":")[0] for refusal in refusals] == ["fleet.measurements.station"] * 4
     assert any("max_payload" in refusal.reason for refusal in refusals)
     assert histories(m for m in messages if m not in refusals) == replayed(Config(), measurements)
+
+
+async def test_a_fault_in_a_reader_costs_one_payload(cluster, monkeypatch):
+    decode = dealer.decode_payload
+    monkeypatch.setattr(dealer, "decode_payload", lambda data, *rest: decode(None if data == b"?" else data, *rest))
+    await cluster.link.append([Letter("fleet.measurements.station", b"?")])
+    await cluster.send(fixes("A", 4))
+    await cluster.join(Config())
+    await cluster.settled(1)
+    found = histories(await cluster.messages())
+    assert [refusal["reason"] for refusal in found.pop(None)] == ["the reader failed: AttributeError"]
+    assert found == replayed(Config(), fixes("A", 4))
+
+
+async def test_more_lanes_than_one_message_can_name_do_not_end_a_worker(cluster, monkeypatch):
+    monkeypatch.setattr(partition, "RECORD_EVERY_S", HUNG_S)
+    monkeypatch.setattr(layout, "_partition_of", lambda *_: "0")
+    names = [f"{k:03}" + "\N{SATELLITE}" * 97 for k in range(350)]
+    await cluster.send(
+        [replace(fixes("A", 2)[0], object=name) for name in names]
+        + [replace(fixes("A", 2)[0], object=name, type="?") for name in names]
+    )
+    one = await cluster.join(Config())
+    await cluster.messages(lambda found: len({m.object for m in found}) == len(names) or one.ended.done())
+    assert not one.ended.done()
 
 
 async def test_mqtt_stations_are_heard_even_while_no_worker_runs(cluster):

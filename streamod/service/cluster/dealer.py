@@ -4,7 +4,9 @@ A payload may hold any objects in any format, so its subject cannot say where it
 """
 
 import asyncio
+import logging
 from collections import defaultdict
+from collections.abc import Iterator
 
 import msgspec
 
@@ -19,6 +21,8 @@ from streamod.service.cluster.relay import SOURCE_HEADER
 from streamod_adapters.nats import warn_of_gap
 from streamod_adapters.nats.link import Letter, Link
 from streamod_adapters.nats.reading import Stored, tail
+
+log = logging.getLogger(__name__)
 
 _SOURCE_CHARS = 200
 
@@ -46,13 +50,23 @@ class Dealer:
         for sequence, subject, data, headers in payloads:
             done = self._dealt.records if sequence == self._dealt.sequence + 1 else 0
             source, read = headers.get(SOURCE_HEADER, subject)[:_SOURCE_CHARS], 0
-            for batch in coalesce(decode_payload(data, source, self._hints)):
+            for batch in coalesce(self._decode(data, source)):
                 first, read = max(done - read, 0), read + len(batch)
                 held.extend(Batch(batch.records[first:], batch.sources[first:]))
                 if len(held) >= BATCH_RECORDS:  # a small gzip can hold any number
                     await self._write(held, Dealt(sequence - 1, read))
                     held = Batch()
         await self._write(held, Dealt(payloads[-1].sequence))
+
+    def _decode(self, data: bytes, source: str) -> Iterator[Batch]:
+        """A fault in a reader costs one payload. Left to end this worker, it would end each successor too."""
+        try:
+            yield from decode_payload(data, source, self._hints)
+        except Exception as error:
+            log.exception("a payload from %s cannot be decoded", source)
+            refused = Batch()
+            refused.refuse(f"the reader failed: {type(error).__name__}", source, data)
+            yield refused
 
     async def _write(self, batch: Batch, dealt: Dealt) -> None:
         layout, groups, shares = self._layout, self._world.groups, defaultdict[str, Batch](Batch)

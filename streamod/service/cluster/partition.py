@@ -164,14 +164,19 @@ class Partition:
                 if message.sequence is not None:
                     self._published.ahead[turn.group] = turn.position, message.sequence
                 if len(letters) == MOST_LETTERS or size_bytes > BATCH_BYTES:
-                    await self._fence.write(self._published, letters)
+                    await self._fence.write(self._account(), letters)
                     letters, size_bytes = [], 0
             if letters:
-                await self._fence.write(self._published, letters)
+                await self._fence.write(self._account(), letters)
             self.board.published(turns)
             self._observe(messages)
             for estimate in (each for turn in turns for each in turn.latest if isinstance(each, Estimate)):
                 self._hear(estimate.object, estimate.time)
+
+    def _account(self) -> Published:
+        """With too many lanes ahead to name in one message, a successor repeats their last messages instead."""
+        fits = len(msgspec.json.encode(self._published)) < self._link.payload_bytes // 2
+        return self._published if fits else replace(self._published, ahead={})
 
     def _unpublished(self, turn: Turn) -> list[Message]:
         _, last = self._published.ahead.get(turn.group, (0, -1))
@@ -185,7 +190,7 @@ class Partition:
         published, vault, progress = self._published, self._vault, self._ledger.take_progress()
         published.position = progress.delivered
         published.ahead = {group: mark for group, mark in published.ahead.items() if mark[0] > published.position}
-        await self._fence.renew(published)
+        await self._fence.renew(self._account())
         if progress.checkpoints or progress.horizon != vault.basis.horizon:
             lanes = [
                 Saved(each, {name: self._epochs[name] for name in each.objects if name in self._epochs})

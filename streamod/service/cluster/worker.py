@@ -124,7 +124,7 @@ class Worker:
             ]
             start = len(free) * staying.index(self.name) // len(staying)  # where the others are not looking
             free = [seat for seat in free[start:] + free[:start] if seat not in self._tenures]
-            for seat in free[: due - len(held)]:
+            for seat in [] if self._stopping.is_set() else free[: due - len(held)]:
                 leave = asyncio.Event()
                 self._tenures[seat] = _Tenure(self._group.create_task(self._hold(seat, found[seat], leave)), leave)
 
