@@ -97,7 +97,9 @@ def _plain(arc: Arc, options: DynamicOptions, guesses: list[FirstGuess]) -> Orbi
 
 
 def _compensated(fit: OrbitFit, options: DynamicOptions) -> OrbitFit:
-    if options.compensate == "none":
+    # A free-running oscillator wanders within each pass, and any remedy would bend the orbit to follow it.
+    wandering = all(channel.sensor.pass_sigmas for channel in fit.setting.layout.channels)
+    if options.compensate == "none" or (options.compensate == "auto" and wandering):
         return fit
     if options.compensate == "kernel":
         return compensation.two_stage(fit, options.kernel)
