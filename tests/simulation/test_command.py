@@ -44,8 +44,10 @@ def test_each_of_several_truths_has_a_file_inside_the_folder(tmp_path):
 async def test_it_streams_in_the_order_of_arrival(tmp_path):
     url, late = f"tcp://127.0.0.1:{free_port()}", FIXES | {"jitter_s": 30}
     async with receiving(url) as receiver:
-        assert (await asyncio.to_thread(simulate, tmp_path, f"--to {url} --speed 5000", late)).exit_code == 0
-        assert await receiver.stream() == JSON.encode_stream(simulated(late, **SHORT).measurements)
+        sending = asyncio.to_thread(simulate, tmp_path, f"--to {url} --speed 5000", late)
+        done, received = await asyncio.gather(sending, receiver.stream())  # the sender waits to be acknowledged
+    assert done.exit_code == 0
+    assert received == JSON.encode_stream(simulated(late, **SHORT).measurements)
 
 
 def test_runs_are_shown_and_kept(tmp_path):
