@@ -73,6 +73,8 @@ class OnboardTracker:
     def statuses(self) -> list[Status]:
         if self._navigator is None:
             return ["lost" if self._lost else "acquiring"]
+        if self._navigator.astray:
+            return ["lost"]
         return ["maneuvering" if self._navigator.filter.thrusting else "tracking"]
 
     def copy(self) -> Self:

@@ -47,6 +47,7 @@ class Navigator:
 
     def __init__(self, own: OnboardFilter) -> None:
         self.filter = own
+        self.astray = False  # the readings are too far off to follow; it is kept in case they come back
         self._sceptic: OnboardFilter | None = None
         self._doubt_until_ns = own.now_ns
         self._lasts = np.zeros(0, _LAST)
@@ -77,7 +78,9 @@ class Navigator:
         if rejections >= LOST_REJECTIONS or not sigma_m < LOST_SIGMA_SHARE * radius_m:
             raise PropagationError
         span_s = self._trouble_s(channel, last, innovation)
-        if span_s and (miss_m := self._miss_m(channel, outcome)) < WIDEST_MISS_SHARE * radius_m:
+        miss_m = self._miss_m(channel, outcome) if span_s else 0.0
+        self.astray = miss_m >= WIDEST_MISS_SHARE * radius_m or (self.astray and not outcome["accepted"][0])
+        if span_s and not self.astray:
             self._give_way(reading, outcome, miss_m, span_s)
         else:
             self.filter.prolong_thrust()

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 UNDETERMINED_SHARE = 0.5  # of the first guess's variance, left in some direction
 COPLANAR_DEG = 1.0
-MANY_REJECTED_SHARE = 0.2
+MANY_REJECTED_SHARE, SUSPECT_SIGMA_FACTOR = 0.2, 10.0
 
 Values = dict[str, ParameterValue]
 
@@ -91,6 +91,8 @@ def _sigmas(fit: OrbitFit) -> Values:
     values, adjustment, noises = Values(), fit.adjustment, fit.linear.chain.rows.noises
     for name, sources in sensor_sources(fit).items():
         sigmas = np.array([np.median(adjustment.row_sigmas[noises == source]) for source in sources])
+        if (excess := np.sqrt(adjustment.sensor_factors[list(sources)].max())) > SUSPECT_SIGMA_FACTOR:
+            log.warning("%s: its residuals are %.0f times its stated sigma; was there a burn?", name, excess)
         freedoms = adjustment.sensor_freedoms[list(sources)] + SENSOR_WEIGHT
         values[f"{name}.sigma"] = _value(sigmas, sigmas / np.sqrt(2 * freedoms), _to_si(fit, name))
     return values

@@ -129,6 +129,7 @@ def test_another_orbit_is_taken_up(node_deg):
     other = simulate(satellite(perigee_km=520.0, node_deg=node_deg), fixes(every_s=20.0), 0.6)
     run = onboard(other, low().measurements[:60] + other.measurements[60:])
     assert rms(run.errors(1600)[0]) < 2.5
+    assert "tracking" not in statuses(run, 1240, 1300)
 
 
 def test_late_data_is_refused_and_a_stray_time_set_aside():

@@ -150,6 +150,11 @@ def test_an_announced_burn_is_flown_and_its_error_estimated():
     assert found.rms_m < 0.5
 
 
+def test_a_burn_that_was_not_announced_gives_a_warning(caplog):
+    Outcome(simulated(4, {"SAT": replace(SATELLITE, burns=(Burn(7000, 50, (0, 0.2, 0)),))}, FIXES), compensate="none")
+    assert "was there a burn?" in caplog.text
+
+
 def test_doppler_alone_gives_an_orbit():
     heard = Sensor(type="frequency", sigma=1.0, every_s=60, observers=tuple(STATIONS), pass_bias_sigma=500.0)
     found = Outcome(simulated(6, {"SAT": replace(SATELLITE, carrier_hz=2e9)}, heard), compensate="none")
