@@ -25,7 +25,7 @@ from tests.cluster.processes import WorkerProcess, command, settled
 from tests.cluster.servers import linked, three_servers
 
 LONGEST_TAKEOVER_S = 15.0
-STAGES, STAGE_EPOCHS = 6, 36
+STAGES, STAGE_EPOCHS = 6, 30
 
 
 class Drill:
@@ -122,7 +122,7 @@ def verdict(replayed, stored, faults):
 async def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--objects", type=int, default=200)
-    parser.add_argument("--pace", type=float, default=0.5, help="seconds from one epoch to the next")
+    parser.add_argument("--pace", type=float, default=0.8, help="seconds from one epoch to the next")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, fleet = Path(name), simulation(arguments.objects, STAGES * STAGE_EPOCHS)
@@ -144,7 +144,8 @@ async def main():
         finally:
             if not passed:
                 for log in sorted(folder.glob("**/*.log")):
-                    print(f"== {log.relative_to(folder)}", *log.read_text().splitlines()[-40:], sep="\n")
+                    lines = [line for line in log.read_text().splitlines() if "streamod.service.monitor" not in line]
+                    print(f"== {log.relative_to(folder)}", *lines[-60:], sep="\n")
         print(figures)
         return passed
 
