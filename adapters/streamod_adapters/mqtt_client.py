@@ -21,6 +21,7 @@ from streamod_adapters.security import client_tls, secret
 
 log = logging.getLogger(__name__)
 
+VERSIONS = [ProtocolVersion.V5, ProtocolVersion.V311]
 _VARIABLES = "STREAMOD_MQTT"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
@@ -158,7 +159,7 @@ class Broker:
         self, use: Callable[[Client], Awaitable[None]], before_each: Callable[[], Awaitable[None]] | None = None
     ) -> NoReturn:
         """Run `use` on one connection after another, in MQTT 5 unless the broker will only have 3.1.1."""
-        versions, failures, told = [ProtocolVersion.V5, ProtocolVersion.V311], 0, ""
+        versions, failures, told = VERSIONS, 0, ""
         while True:
             if before_each:
                 await before_each()

@@ -6,7 +6,7 @@ import pytest
 import trustme
 
 from streamod_adapters import AddressError, Packet, inbox, mqtt, mqtt_client
-from tests.adapters.loopback import BROKERS, broker, free_port, publishing, receiving, sending, until
+from tests.adapters.loopback import BROKERS, MOSQUITTO, broker, free_port, publishing, receiving, sending, until
 
 
 def numbered(count):
@@ -89,19 +89,23 @@ async def test_undelivered_messages_are_an_error_that_keeps_the_password_secret(
     assert "hunter2" not in caplog.text + str(failure.value)
 
 
-async def test_what_was_not_acknowledged_comes_again_to_the_same_session(tmp_path):
+@pytest.mark.parametrize("version", mqtt_client.VERSIONS if MOSQUITTO else mqtt_client.VERSIONS[1:])
+async def test_a_session_keeps_what_was_not_acknowledged_and_what_came_meanwhile(tmp_path, monkeypatch, version):
+    monkeypatch.setattr(mqtt_client, "VERSIONS", [version])
     async with broker(tmp_path, free_port()) as url, sending(url) as sink:
         async with receiving(url, session="kept") as receiver:
-            await sink.write(numbered(1))
-            await receiver.chunks(1)
-            await sink.write([Packet(b"unsure", "measurements/test")])
-            [first] = await receiver.chunks(1, acknowledge=False)
+            await sink.write(numbered(2))
+            first, unsure = await receiver.chunks(2, acknowledge=False)
+            first.acknowledge()
         await sink.write([Packet(b"meanwhile", "measurements/test")])
         await sink.settle()
         async with receiving(url, session="kept") as receiver:
-            again, meanwhile = await receiver.chunks(2)
-    assert (again.data, again.serial, again.may_be_repeat) == (b"unsure", first.serial, True)
-    assert (meanwhile.data, first.may_be_repeat) == (b"meanwhile", False)
+            chunks = await receiver.chunks(1)
+            while chunks[-1].data != b"meanwhile":
+                chunks += await receiver.chunks(1)
+    assert not unsure.may_be_repeat
+    if MOSQUITTO:  # amqtt forgets what it has sent once
+        assert [(c.data, c.serial, c.may_be_repeat) for c in chunks[:-1]] == [(b"1", unsure.serial, True)]
 
 
 async def test_settling_waits_for_the_broker(tmp_path):
