@@ -8,7 +8,7 @@ demo: .venv/has-package
 	$(BIN)/streamod demo
 
 test: .venv/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-cluster: .venv/has-test
 	$(BIN)/python -m tests.cluster.drill
