@@ -42,7 +42,7 @@ RECORD_EVERY_S, TRIM_EVERY_S = 1.0, 30.0
 LONGEST_TAIL_RECORDS, LONGEST_TAIL_S = 100_000, 3600.0
 _BACKLOG_RECORDS = 8192
 _SAVES_AT_ONCE = 32
-_TICK_S = 0.1
+_TICK_S, _GATHER_S = 0.1, 0.02
 
 
 class Shared(NamedTuple):
@@ -172,6 +172,8 @@ class Partition:
             self._observe(messages)
             for estimate in (each for turn in turns for each in turn.latest if isinstance(each, Estimate)):
                 self._hear(estimate.object, estimate.time)
+            if 0 < self.board.backlog_records < MOST_LETTERS:
+                await asyncio.sleep(_GATHER_S)  # more is coming, and a write costs as much as several measurements
 
     def _account(self) -> Published:
         """With too many lanes ahead to name in one message, a successor repeats their last messages instead."""
