@@ -84,8 +84,9 @@ class Dispatcher:
         """The stretches of hindsight ephemeris that have become final since the last call."""
         taken = []
         for track in (*self._ended, *self._distinct_tracks()):
-            for name, times_ns, states, covariances in track.final:
-                taken.append(Ephemeris(name, self._world.clock.format_all(times_ns.tolist()), states, covariances))
+            for stretch in track.final:
+                times = self._world.clock.format_all(stretch.times_ns.tolist())
+                taken.append(Ephemeris(stretch.object, times, stretch.states, stretch.covariances))
             track.final.clear()
         self._ended.clear()
         return taken

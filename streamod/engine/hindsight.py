@@ -10,13 +10,24 @@ from streamod.estimation.solver import Solution
 from streamod.kernels import Floats, Integers
 
 _CHUNK = 20_000
+_ROWS, _COLUMNS = np.tril_indices(6)
 
 
 class Stretch(NamedTuple):
     object: str
     times_ns: Integers
     states: Floats
-    covariances: Floats
+    triangles: Floats  # of the covariances: a stretch is held for as long as late data could change it
+
+    @classmethod
+    def of(cls, name: str, times_ns: Integers, states: Floats, covariances: Floats) -> "Stretch":
+        return cls(name, times_ns, states, covariances[:, _ROWS, _COLUMNS])
+
+    @property
+    def covariances(self) -> Floats:
+        full = np.empty((len(self.triangles), 6, 6))
+        full[:, _ROWS, _COLUMNS] = full[:, _COLUMNS, _ROWS] = self.triangles
+        return full
 
 
 class Sampler:
@@ -50,5 +61,5 @@ class Sampler:
             times_ns = times_ns[times_ns >= solution.problem.prior.node_ns]
             for chunk_ns in np.split(times_ns, np.arange(_CHUNK, len(times_ns), _CHUNK)) if len(times_ns) else ():
                 orbit = orbit_at(solution.system, solution.model, solution.offsets, index, chunk_ns, covariances)
-                stretches.append(Stretch(member.name, chunk_ns, *orbit))
+                stretches.append(Stretch.of(member.name, chunk_ns, *orbit))
         return stretches

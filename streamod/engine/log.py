@@ -57,6 +57,6 @@ class Log:
             self._reallocate(before, self.end - before)
 
     def _reallocate(self, first: int, count: int) -> None:
-        readings, used, room = self.readings(first), self.used(first), count + count // 4 + 16
+        readings, used, room = self.readings(first), self.used(first), count + count // 8 + 16
         self._readings, self._used, self.first = np.zeros(room, READING), np.zeros(room, bool), first
         self._readings[: len(readings)], self._used[: len(used)] = readings, used

@@ -27,11 +27,9 @@ from streamod.engine.world import World
 from streamod.estimation.burn_search import Plan
 from streamod.estimation.live import OUTCOME
 from streamod.estimation.solver import Prior
-from streamod.kernels import Floats, Records
+from streamod.kernels import Records
 
 FIRST_ORBIT_READINGS, FIRST_ORBIT_NS = 32, 3600 * SECOND_NS  # the most that a first orbit is sought in
-
-_ROWS, _COLUMNS = np.tril_indices(6)
 
 
 def check_onboard(sensor: Sensor) -> None:
@@ -150,20 +148,20 @@ class OnboardTracker:
         if times_ns and (coaster := self.coaster()):
             found = [outcome for at_ns in times_ns if (outcome := coaster(0, at_ns)) is not None]
             if found:  # those before any fall
-                outcomes, covariances = np.concatenate(found, dtype=OUTCOME), np.empty((len(found), 6, 6))
-                covariances[:, _ROWS, _COLUMNS] = covariances[:, _COLUMNS, _ROWS] = outcomes["covariance"]
-                self._keep(journal, times_ns[: len(found)], outcomes["state"], covariances)
+                outcomes, own_ns = np.concatenate(found, dtype=OUTCOME), np.array(times_ns[: len(found)])
+                self._keep(journal, Stretch(self.names[0], own_ns, outcomes["state"].copy(), outcomes["covariance"]))
 
     def _sample_back(self, journal: Journal, prior: Prior, times_ns: Sequence[int]) -> None:
         """Over the readings that gave a first orbit."""
         orbit = Prior(prior.node_ns, prior.mean[:6], prior.root[:, :6])
         if found := [moved(self.world, self.names[0], orbit, at_ns) for at_ns in times_ns]:
             roots = np.array([each.root for each in found])
-            self._keep(journal, times_ns, np.array([each.mean for each in found]), roots.mT @ roots)
+            states = np.array([each.mean for each in found])
+            self._keep(journal, Stretch.of(self.names[0], np.array(times_ns), states, roots.mT @ roots))
 
-    def _keep(self, journal: Journal, times_ns: Sequence[int], states: Floats, covariances: Floats) -> None:
-        journal.stretches.append(Stretch(self.names[0], np.array(times_ns), states, covariances))
-        self._next_sample_ns = times_ns[-1] + (self._step_ns or 0)
+    def _keep(self, journal: Journal, stretch: Stretch) -> None:
+        journal.stretches.append(stretch)
+        self._next_sample_ns = int(stretch.times_ns[-1]) + (self._step_ns or 0)
 
     def _note_parameters(self, journal: Journal) -> None:
         if self._navigator:

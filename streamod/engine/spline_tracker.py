@@ -193,7 +193,7 @@ class SplineTracker:
         if until_ns is None and knots.end_ns > self._sampled_ns:
             times_ns = np.append(times_ns, knots.end_ns)
         if len(times_ns):
-            journal.stretches.append(Stretch(self.names[0], times_ns, *self._solution.states(times_ns)))
+            journal.stretches.append(Stretch.of(self.names[0], times_ns, *self._solution.states(times_ns)))
             self._sampled_ns = int(times_ns[-1])
 
     def _note_parameters(self, journal: Journal) -> None:

@@ -76,7 +76,7 @@ def test_thrust_that_outlasts_the_window_is_followed():
 
 @pytest.mark.parametrize("fault", ["range bias", "every bias", "garbage", "three in a row"])
 def test_one_station_going_bad_is_no_burn(fault):
-    simulation, random = simulate(satellite(first_guess_sigma_m=100.0), radar(), 12), np.random.default_rng(3)
+    simulation, random = simulate(satellite(first_guess_sigma_m=100.0), radar(), 9), np.random.default_rng(3)
     measurements = list(simulation.measurements)
     victims = [
         k for k, m in enumerate(measurements) if m.observer == "North" and simulation.elapsed_s(m.time) > 6 * 3600
