@@ -5,8 +5,7 @@ on a grid, then by Gauss-Newton. Knots and degree are added for as long as the e
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from math import erfc, exp, log, pi, sqrt
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from streamod.earth.frames import rtn_matrices
 from streamod.estimation.burn import LOOSENING, Burn, spline_means
+from streamod.estimation.burn_shapes import MOST_SPLINES, Shape, elaborations, ramps
 from streamod.estimation.evidence import Regression, pooled, regress
 from streamod.estimation.response import Response
 from streamod.kernels import Floats
@@ -29,7 +29,7 @@ SHORTEST_S = 0.5
 PLAN_KEPT_ODDS, PLAN_TIME_SIGMA_S, PLAN_LOG_DURATION_SIGMA = 4.0, 5.0, 0.05
 
 # Most burns are steady: minus twice the log of the odds of each further degree or knot.
-ELABORATION_CHARGE, MOST_SPLINES = 8.0, 16
+ELABORATION_CHARGE = 8.0
 UNRESOLVED_SHARE = 2e-4  # of the delta-v: what a profile too short to be seen can do to its sum in turning axes
 _BOXES_PER_PERIOD, _MOST_BOXES, _PAIRED_EDGES = 24, 400, 28
 _SETTLED_PER_PERIOD = 200  # a burn timed to better than this share of an orbit is not looked for elsewhere
@@ -59,36 +59,8 @@ class Found(NamedTuple):
     burn: Burn
 
 
-@dataclass(frozen=True)
-class _Shape:
-    """`timing` is the middle, the log of the duration, and the inner knots as fractions of the burn."""
-
-    timing: Floats
-    under_way: bool = False
-    planned: bool = False
-    degree: int = 0
-    breaks: tuple[bool, ...] = ()  # for each inner knot, whether the thrust may jump there
-
-    @property
-    def duration_s(self) -> float:
-        return exp(self.timing[1])
-
-    @property
-    def start_s(self) -> float:
-        return float(self.timing[0]) - self.duration_s / 2
-
-    @property
-    def times_s(self) -> list[float]:
-        return [self.start_s + self.duration_s * share for share in (0.0, *self.timing[2:].tolist(), 1.0)]
-
-    @property
-    def knots(self) -> Floats:
-        repeats = [self.degree + 1 if jumps else 1 for jumps in (True, *self.breaks, True)]
-        return np.sort(np.repeat([0.0, *self.timing[2:], 1.0], repeats))
-
-
 class _Fit(NamedTuple):
-    shape: _Shape
+    shape: Shape
     objective: float  # the score for these very times
     columns: Floats  # whitened, per m/s of delta-v that each coefficient would give over the whole burn
     effects: Floats
@@ -207,23 +179,23 @@ class _Finder:
             edges_s[first], edges_s[last], scores, between(effects) / lengths_s[:, None, None], found.coefficients
         )
 
-    def _known_shapes(self) -> list[_Shape]:
+    def _known_shapes(self) -> list[Shape]:
         shapes, plan, previous = [], self._search.plan, self._search.previous
         if plan is not None:
             middle_s = float(self._response.seconds(plan.start_ns)) + plan.duration_s / 2
-            shapes.append(_Shape(np.array([middle_s, log(plan.duration_s)]), planned=True))
+            shapes.append(Shape(np.array([middle_s, log(plan.duration_s)]), planned=True))
         if previous is not None:
             start_s, end_s = (float(self._response.seconds(t)) for t in (previous.start_ns, previous.end_ns))
             inner, repeats = np.unique(previous.knots, return_counts=True)
             inner_s, breaks = (start_s + inner[1:-1] * (end_s - start_s)).tolist(), repeats[1:-1] > previous.degree
-            shape = _Shape(np.zeros(0), degree=previous.degree, breaks=tuple(breaks.tolist()))
+            shape = Shape(np.zeros(0), degree=previous.degree, breaks=tuple(breaks.tolist()))
             shapes.append(self._through(shape, [start_s, *inner_s, self._last_s if previous.under_way else end_s]))
             if self._search.troubled and not previous.under_way and 0 < self._last_s - end_s < end_s - start_s:
                 resumed = replace(shape, breaks=(*shape.breaks, True))  # it may only have been throttled down
                 shapes.append(self._through(resumed, [start_s, *inner_s, end_s, self._last_s]))
         return shapes
 
-    def _promising_shapes(self, scan: _Scan | None) -> list[_Shape]:
+    def _promising_shapes(self, scan: _Scan | None) -> list[Shape]:
         if scan is None or scan.scores.min() > _WORTH_REFINING:
             return []
         count = int(np.argmax(scan.ends_s == self._last_s)) + 1  # the single boxes come first, in order
@@ -235,21 +207,21 @@ class _Finder:
         for under_way in (False, True):
             scores = np.where((scan.ends_s == self._last_s) == under_way, scan.scores, np.inf)
             picks |= {int(np.argmin(scores))} if scores.min() < near else set()
-        return [self._through(_Shape(np.zeros(0)), [scan.starts_s[k], scan.ends_s[k]]) for k in sorted(picks)]
+        return [self._through(Shape(np.zeros(0)), [scan.starts_s[k], scan.ends_s[k]]) for k in sorted(picks)]
 
-    def _through(self, shape: _Shape, times_s: Sequence[float]) -> _Shape:
+    def _through(self, shape: Shape, times_s: Sequence[float]) -> Shape:
         """A shape with these times for its start, its inner knots and its end."""
         start_s, end_s = times_s[0], max(times_s[-1], times_s[0] + SHORTEST_S)
         inner = [(at_s - start_s) / (end_s - start_s) for at_s in times_s[1:-1]]
         timing = np.array([(start_s + end_s) / 2, log(end_s - start_s), *inner])
         return self._bounded(replace(shape, timing=timing, under_way=end_s >= self._last_s, planned=False))
 
-    def _toggled(self, shape: _Shape) -> _Shape:
+    def _toggled(self, shape: Shape) -> Shape:
         """The same thrust, just ended if it was under way, and under way if it had ended."""
         end_s = self._last_s - (0.05 * shape.duration_s if shape.under_way else 0.0)
         return self._through(shape, [*shape.times_s[:-1], end_s])
 
-    def _simplifications(self, shape: _Shape) -> list[_Shape]:
+    def _simplifications(self, shape: Shape) -> list[Shape]:
         """The shapes one step plainer: an inner knot dropped, or made the start or the end; or a lower degree."""
         plainer = [replace(shape, degree=shape.degree - 1)] if shape.degree else []
         start_s, *inner_s, end_s = shape.times_s
@@ -266,7 +238,7 @@ class _Finder:
             plainer += [self._through(rest, [first_s, *others_s, last_s]) for first_s, last_s in ends_s]
         return plainer
 
-    def _bounded(self, shape: _Shape) -> _Shape:
+    def _bounded(self, shape: Shape) -> Shape:
         timing, room_s = shape.timing.copy(), self._last_s - self._earliest_s
         if not shape.planned:
             timing[1] = np.clip(timing[1], log(SHORTEST_S), log(room_s))
@@ -278,12 +250,12 @@ class _Finder:
         timing[2:] = np.clip(timing[2:], 0.002, 0.998)
         return replace(shape, timing=timing)
 
-    def _signatures(self, shape: _Shape) -> tuple[Floats, Floats]:
+    def _signatures(self, shape: Shape) -> tuple[Floats, Floats]:
         knots_s = shape.start_s + shape.duration_s * shape.knots
         rows, effects = self._response.signatures(knots_s, shape.degree)
         return rows.reshape(len(rows), -1) / shape.duration_s, effects / shape.duration_s
 
-    def _fit(self, shape: _Shape) -> _Fit:
+    def _fit(self, shape: Shape) -> _Fit:
         rows, effects = self._signatures(shape)
         columns, data, plan = self._response.whitened(rows), self._response.data, self._search.plan
         mean, scales, shares = np.zeros(columns.shape[1]), SIZES_M_S, np.tile(AXIS_SHARES, len(effects))
@@ -297,7 +269,7 @@ class _Finder:
         )
         return _Fit(shape, float(objective), columns, effects, found, coefficients, data - columns @ coefficients)
 
-    def _priors(self, shape: _Shape) -> tuple[Floats, Floats]:
+    def _priors(self, shape: Shape) -> tuple[Floats, Floats]:
         """How many sigmas each timing parameter is from its prior, and those sigmas; a flat prior is only a scale."""
         sigmas = np.array([self._last_s - self._earliest_s, LOG_DURATION_SIGMA, *[0.4] * len(shape.breaks)])
         centres, plan = shape.timing.copy(), self._search.plan
@@ -335,7 +307,7 @@ class _Finder:
             by_timing=by_timing / sigmas,
         )
 
-    def _timing_odds(self, shape: _Shape, sigmas: Floats) -> float:
+    def _timing_odds(self, shape: Shape, sigmas: Floats) -> float:
         if shape.planned:
             return PLAN_KEPT_ODDS
         if shape.under_way:  # its start is known as well as the log of its duration is
@@ -366,9 +338,9 @@ class _Finder:
             # Judge additions by the scatter that is left, so that a stray error is not taken for a wiggle of thrust.
             self._misfit = max(1.0, float(np.mean(fit.residuals[during] ** 2)))
             current = self._refined(self._fit(fit.shape), rounds=0)
-            trials = sorted((self._fit(shape) for shape in _elaborations(fit.shape)), key=lambda trial: trial.objective)
+            trials = sorted((self._fit(shape) for shape in elaborations(fit.shape)), key=lambda trial: trial.objective)
             promising = [trial for trial in trials[:2] if trial.objective < current.objective + _WORTH_REFINING]
-            promising += sorted(map(self._fit, _ramps(fit.shape)), key=lambda trial: trial.objective)[:2]
+            promising += sorted(map(self._fit, ramps(fit.shape)), key=lambda trial: trial.objective)[:2]
             best = min([current, *(self._refined(trial, rounds=6) for trial in promising)], key=lambda each: each.score)
             self._misfit = 1.0
             if best is current:
@@ -444,28 +416,6 @@ class _Finder:
             resolution_m=self._search.resolution_m,
             charge=fit.charge,
         )
-
-
-def _elaborations(shape: _Shape) -> list[_Shape]:
-    """The shapes one step richer: a higher degree, a new jump, or, where the thrust can bend, a new plain knot."""
-    edges = np.sort([0.0, *shape.timing[2:], 1.0])
-    places = [a + (b - a) * share for a, b in pairwise(edges) for share in (0.15, 0.5, 0.85)]
-    richer = [replace(shape, degree=shape.degree + 1)] if shape.degree < 3 else []
-    return richer + [
-        replace(shape, timing=np.append(shape.timing, place), breaks=(*shape.breaks, jumps))
-        for jumps in ((True, False) if shape.degree else (True,))
-        for place in places
-    ]
-
-
-def _ramps(shape: _Shape) -> list[_Shape]:
-    """What a staircase may stand for: thrust that changes linearly between even knots. No one step leads there."""
-    counts = range(len(shape.breaks), len(shape.breaks) + 3) if shape.breaks and not shape.degree else ()
-    return [
-        replace(shape, timing=np.append(shape.timing[:2], np.arange(1, n + 1) / (n + 1)), degree=1, breaks=(False,) * n)
-        for n in counts
-        if n + 2 <= MOST_SPLINES
-    ]
 
 
 def _outlasting(durations_s: Floats | float) -> Floats:
