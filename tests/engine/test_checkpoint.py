@@ -10,8 +10,10 @@ from streamod.engine.checkpoint import CheckpointError, restore, salvage, save
 from streamod.engine.dispatcher import Dispatcher
 from streamod.engine.engine import checked_world
 from streamod.engine.graph import Flattener, rebuild
+from streamod.service.summary import position_sigma_m
 from tests.engine.missions import burn, configured, fixes, radar, satellite, simulate
 from tests.engine.test_joint_tracks import watched
+from tests.engine.test_signals import listened
 
 STORED = Path(__file__).with_name("stored")
 
@@ -31,6 +33,7 @@ MISSIONS = {
         configured(mission := simulate(satellite(), radar(), 5), engine={"window_s": 4000.0, "late_s": 600.0}),
         mission.measurements,
     ),
+    "Doppler alone": lambda: ((heard := listened())[2], heard[1]),
     "a joint track": lambda: (watched().config, watched().measurements[:200]),
     "onboard": lambda: (configured(burning(), engine={"profile": "onboard"}), burning().measurements[200:300]),
     "a spline": lambda: (configured(burning(), objects={"SAT": {"model": "spline"}}), burning().measurements[:60]),
@@ -66,6 +69,18 @@ def test_under_another_config_the_track_and_its_maneuver_go_on(cut):
     (maneuver,) = {m.id: m for m in messages if m.kind == "maneuver"}.values()
     assert maneuver.status == "closed" and maneuver.delta_v_rtn == pytest.approx([0.0, 0.5, 0.1], abs=0.01)
     assert not [m for m in messages if m.kind == "refusal"]
+
+
+@pytest.mark.parametrize("mission", MISSIONS)
+def test_every_kind_of_track_is_taken_up_from_the_portable_part(mission):
+    config, measurements = MISSIONS[mission]()
+    world, cut = checked_world(config), 2 * len(measurements) // 3
+    unbroken = Dispatcher(world)
+    unbroken.feed(measurements[:cut])
+    taken_up = salvage(world, save(unbroken))
+    expected, found = (each.feed(measurements[cut:])[-1] for each in (unbroken, taken_up))
+    assert found.status == "tracking"
+    assert np.linalg.norm(np.subtract(found.position, expected.position)) < 2 * position_sigma_m(expected)
 
 
 def test_a_station_that_has_left_the_config_takes_only_its_own_readings():
