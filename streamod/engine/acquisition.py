@@ -17,6 +17,7 @@ from streamod.engine.world import World
 from streamod.estimation.first_orbit import guesses
 from streamod.estimation.live import OUTCOME
 from streamod.estimation.solver import FAILURES, Prior, Solution, improved, solve
+from streamod.estimation.triangles import lower_triangles
 from streamod.kernels import Flags, Floats, Records
 from streamod.measurements.records import AZEL, RADEC, RANGE, STATE
 from streamod.measurements.sightings import sightings
@@ -87,7 +88,7 @@ def placeholder(world: World, log: Log, name: str, index: int) -> Records:
 def nowhere() -> Records:
     """The `OUTCOME` for an object that could be anywhere."""
     outcome = np.zeros(1, OUTCOME)
-    outcome["covariance"][0] = np.diag([1e16] * 3 + [1e8] * 3)[np.tril_indices(6)]
+    outcome["covariance"][0] = lower_triangles(np.diag([1e16] * 3 + [1e8] * 3))
     return outcome
 
 

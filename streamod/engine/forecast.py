@@ -14,6 +14,7 @@ from streamod.engine.messages import Estimate, Parameters
 from streamod.engine.plans import plan_from_config
 from streamod.engine.world import World
 from streamod.estimation.system import CD, CR, DENSITY, MU, OWN_COLUMNS, PATH_QUANTITY, PUSH
+from streamod.estimation.triangles import whole_matrices
 from streamod.kernels import Floats, Integers, Record
 
 
@@ -22,9 +23,7 @@ def state_of(estimate: Estimate) -> Floats:
 
 
 def covariance_of(estimate: Estimate) -> Floats:
-    lower = np.zeros((6, 6))
-    lower[np.tril_indices(6)] = estimate.covariance
-    return lower + np.tril(lower, -1).T
+    return whole_matrices(estimate.covariance)
 
 
 def estimated(parameters: Parameters | None, name: str, value: object, sigma: object) -> tuple[Floats, Floats]:

@@ -7,10 +7,10 @@ import numpy as np
 from streamod.engine.window import Window
 from streamod.estimation.smoother import orbit_at, smoothed_covariances
 from streamod.estimation.solver import Solution
+from streamod.estimation.triangles import lower_triangles, whole_matrices
 from streamod.kernels import Floats, Integers
 
 _CHUNK = 20_000
-_ROWS, _COLUMNS = np.tril_indices(6)
 
 
 class Stretch(NamedTuple):
@@ -21,13 +21,11 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(cls, name: str, times_ns: Integers, states: Floats, covariances: Floats) -> "Stretch":
-        return cls(name, times_ns, states, covariances[:, _ROWS, _COLUMNS])
+        return cls(name, times_ns, states, lower_triangles(covariances))
 
     @property
     def covariances(self) -> Floats:
-        full = np.empty((len(self.triangles), 6, 6))
-        full[:, _ROWS, _COLUMNS] = full[:, _COLUMNS, _ROWS] = self.triangles
-        return full
+        return whole_matrices(self.triangles)
 
 
 class Sampler:

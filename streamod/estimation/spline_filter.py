@@ -12,6 +12,7 @@ from streamod.estimation.spline_band import Factor
 from streamod.estimation.spline_constraints import FOURTH_DIFFERENCE, Smoothness
 from streamod.estimation.spline_readings import Tracking
 from streamod.estimation.spline_solver import DAMPING_M, GATE_SIGMAS, SplineSolution
+from streamod.estimation.triangles import lower_triangles
 from streamod.kernels import Floats, Records
 
 # From the jerk of a rocket that stages to that of a geostationary orbit.
@@ -20,7 +21,6 @@ PLAUSIBLE_CHI_SQUARE = 4.0
 
 _OWN = 3 * ORDER
 _SHIFT = np.kron(np.vstack([np.eye(ORDER)[1:], -FOURTH_DIFFERENCE[:-1]]), np.eye(3))
-_TRIANGLE = np.tril_indices(6)
 
 
 def roughest_plausible(solution: SplineSolution) -> Smoothness:
@@ -80,7 +80,7 @@ class Head(NamedTuple):
         """An `OUTCOME` with the estimate at a time within the span."""
         outcomes, matrix = np.zeros(1, OUTCOME), design(sky, self.knots, np.array([time_ns])).matrices[0, :6]
         outcomes["state"] = matrix @ self.mean[:_OWN]
-        outcomes["covariance"] = (matrix @ self.covariance[:_OWN, :_OWN] @ matrix.T)[_TRIANGLE]
+        outcomes["covariance"] = lower_triangles(matrix @ self.covariance[:_OWN, :_OWN] @ matrix.T)
         return outcomes
 
     def updated(self, tracking: Tracking, variance_factor: float) -> tuple[Self, Records]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamod.engine.messages import Estimate, Message, Parameters, ParameterValue, Residual
 from streamod.estimation.batch import SENSOR_WEIGHT
+from streamod.estimation.triangles import lower_triangles
 from streamod.fitting.compensation import sensor_sources, waves
 from streamod.fitting.orbit_fit import OrbitFit
 from streamod.fitting.terms import FirstOrbit, Term
@@ -30,7 +31,7 @@ def messages(fit: OrbitFit) -> list[Message]:
     values = _coefficients(fit) | _waves(fit) | _sigmas(fit) | _geometry(fit) | _separations(fit)
     for index, member in enumerate(layout.members):
         (state,), (covariance,) = fit.orbits([index], end_ns)
-        triangle = covariance[np.tril_indices(6)].tolist()
+        triangle = lower_triangles(covariance).tolist()
         found.append(Estimate(member.name, time, "GCRF", state[:3].tolist(), state[3:].tolist(), triangle, "tracking"))
         found.append(Parameters(member.name, time, values))
     return found

@@ -10,6 +10,7 @@ from streamod.engine.publisher import Publisher
 from streamod.engine.spline_layout import SplineLayout
 from streamod.estimation.spline import DEGREE
 from streamod.estimation.spline_solver import SplineSolution
+from streamod.estimation.triangles import lower_triangles
 
 NO_MANEUVER = ""  # this segment is of the whole arc
 
@@ -22,7 +23,7 @@ def spline_messages(solution: SplineSolution, layout: SplineLayout) -> list[Mess
     log.append(tracking.readings)
     outcomes, journal.statuses = journal.outcomes, [["tracking"]] * log.end
     outcomes["state"], covariances = solution.states(tracking.readings["time_ns"])
-    outcomes["covariance"], outcomes["accepted"] = covariances[:, *np.tril_indices(6)], solution.used
+    outcomes["covariance"], outcomes["accepted"] = lower_triangles(covariances), solution.used
     outcomes["residual"][tracking.components] = solution.rows.residuals * solution.sigmas
     outcomes["sigma"][tracking.components] = solution.spreads * solution.sigmas
 

@@ -8,16 +8,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
 
-import numpy as np
-
 from streamod.engine.messages import Ephemeris
+from streamod.estimation.triangles import lower_triangles
 from streamod.formats.digits import scientific_rows
 from streamod.formats.names import escape
 
 _KM_PER_M = 1e-3
 _STATE = b"%b" + b" %.7f" * 3 + b" %.10f" * 3 + b"\n"  # 0.1 mm, and the 0.1 µm/s that drifts as far in 1,000 s
 _TRIANGLE = b"".join(b" " * spaces + b"\n" for spaces in range(6))  # what follows each of a covariance's numbers
-_ROWS, _COLUMNS = np.tril_indices(6)
 _INTERPOLATION_DEGREE = 7
 _STATES_AT_ONCE = 4096
 
@@ -57,7 +55,7 @@ class OemWriter:
                 spool.stop, spool.count = epochs[-1].decode(), spool.count + len(epochs)
                 rows = (states[part] * _KM_PER_M).tolist()
                 _append(spool.states, [_STATE % (epoch, *row) for epoch, row in zip(epochs, rows, strict=True)])
-                triangles = scientific_rows(covariances[part, _ROWS, _COLUMNS] * _KM_PER_M**2, _TRIANGLE)
+                triangles = scientific_rows(lower_triangles(covariances[part]) * _KM_PER_M**2, _TRIANGLE)
                 _append(spool.covariances, [b"EPOCH = %b\n%b" % pair for pair in zip(epochs, triangles, strict=True)])
 
     def finish(self) -> list[Path]:
