@@ -10,8 +10,9 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 LOOPBACK = "127.0.0.1"
-_OPTIONS = "encoding", "object", "observer", "commands"
+_OPTIONS = "encoding", "object", "observer", "commands", "estimate_every_s", "residuals"
 _SMALLEST_STREAM_BYTES = 10**7  # room for two of the largest writes
+_BATCH_BYTES = range(1000, 2**16 + 1)
 
 
 class AddressError(ValueError):
@@ -34,6 +35,9 @@ class Address:
     insecure: bool = False  # it may listen beyond loopback without authentication
     commands: bool = False  # the input may carry commands, and not only measurements
     max_bytes: int | None = None  # of each NATS stream
+    batch_bytes: int | None = None  # an MQTT output packs messages into arrays of up to this size
+    estimate_every_s: float | None = None  # an output has one estimate of an object in each such interval
+    residuals: str = "all"  # that an output has; or only the "rejected"
 
     @classmethod
     def parse(cls, text: str) -> "Address":
@@ -57,7 +61,7 @@ class Address:
             port=port,
             username=url.username and unquote(url.username),
             password=url.password and unquote(url.password),
-            **_options(url.query, shown, is_nats=url.scheme in ("nats", "natss")),
+            **_options(url.query, shown, url.scheme),
         )
 
     def __str__(self) -> str:
@@ -78,9 +82,20 @@ class Address:
             raise AddressError(f"{self}: {cause_of(error)}") from None
 
 
-def _options(query: str, shown: str, *, is_nats: bool = False) -> dict[str, Any]:
+def _options(query: str, shown: str, scheme: str = "file") -> dict[str, Any]:
     options = {name: unquote(value) for name, _, value in (o.partition("=") for o in query.split("&") if o)}
-    limits = {}
+    is_nats, is_mqtt = scheme in ("nats", "natss"), scheme in ("mqtt", "mqtts")
+    limits: dict[str, float] = {}
+    if is_mqtt and (size := options.pop("batch_bytes", None)) is not None:
+        if not re.fullmatch(r"[0-9]{1,18}", size) or int(size) not in _BATCH_BYTES:
+            raise AddressError(f"{shown}: ?batch_bytes= takes a whole number from 1000 to 65536")
+        limits["batch_bytes"] = int(size)
+    if (interval := options.pop("estimate_every_s", None)) is not None:
+        if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]{1,3})?", interval) or not float(interval):
+            raise AddressError(f"{shown}: ?estimate_every_s= takes a number of seconds above 0, like 10 or 0.5")
+        limits["estimate_every_s"] = float(interval)
+    if options.get("residuals", "all") not in ("all", "rejected"):
+        raise AddressError(f"{shown}: ?residuals= takes all or rejected")
     if is_nats and (size := options.pop("max_bytes", None)) is not None:
         if not re.fullmatch(r"[0-9]{1,18}", size) or int(size) < _SMALLEST_STREAM_BYTES:
             raise AddressError(f"{shown}: ?max_bytes= takes a whole number of at least {_SMALLEST_STREAM_BYTES}")
@@ -90,7 +105,8 @@ def _options(query: str, shown: str, *, is_nats: bool = False) -> dict[str, Any]
             raise AddressError(f"{shown}: ?commands= takes true or false")
         limits["commands"] = commands == "true"
     if not all(name in _OPTIONS and value for name, value in options.items()):
-        known = "?encoding=json or msgpack, ?commands=true, " + ("?max_bytes=N, " if is_nats else "")
+        known = "?encoding=json or msgpack, ?commands=true, ?estimate_every_s=S, ?residuals=rejected, "
+        known += "?max_bytes=N, " * is_nats + "?batch_bytes=N, " * is_mqtt
         raise AddressError(f"{shown}: the only options are {known}?object=NAME and ?observer=NAME")
     return options | limits
 

@@ -9,7 +9,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
 from typing import Any
 
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
@@ -17,6 +17,7 @@ from streamod_adapters import Address, AddressError, Chunk, Gap, Inbox, Packet, 
 from streamod_adapters.losses import Tally, dropped_messages
 from streamod_adapters.mqtt_client import BRIEF_CONNECTION_S, Broker, Client, Limits
 from streamod_adapters.mqtt_hangups import Hangups
+from streamod_adapters.mqtt_packets import Publication
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ _LONGEST_SENT_TOPIC = "measurements/recording"
 _CANCEL_AGAIN_S = 0.5
 _IDLE_TRIAL_S = 0.1  # a broker that hangs up within this, with nothing sent, does not do so over a publication
 _RIVAL_AFTER_CONNECTIONS = 3
+_FIRST_FAILURE_CODE = 0x80
 _RETAINED_SERIAL = 0  # no packet has this number, so a retained payload is known by its topic and content alone
 
 
@@ -104,15 +106,14 @@ class _Subscription:
             self._report("grants only QoS 0, so measurements can be lost unnoticed, as at every break or restart")
         self._granted_qos = granted.value
 
-    def _take(self, client: Client, message: MQTTMessage) -> None:
-        chunk = Chunk(message.topic, bytes(message.payload), address=self._address)
-        if message.qos:
-            acknowledge = partial(client.acknowledge, message)
-            chunk = chunk._replace(acknowledge=acknowledge, serial=message.mid, may_be_repeat=message.dup)
-        if message.retain:
+    def _take(self, client: Client, message: Publication) -> None:
+        topic, payload, number, is_duplicate, is_retained = message
+        acknowledge = None if number is None else partial(client.acknowledge, number)
+        chunk = Chunk(topic, payload, False, self._address, acknowledge, number, is_duplicate)
+        if is_retained:
             # 3.1.1 sends what is retained at every subscription, also to a session that has had it live.
             # What comes before that is the session's queue, all of which amqtt marks as retained.
-            is_repeat = not client.is_v5 and client.session_present and client.has_subscribed and not message.dup
+            is_repeat = not client.is_v5 and client.session_present and client.has_subscribed and not is_duplicate
             chunk = chunk._replace(serial=_RETAINED_SERIAL, may_be_repeat=True, is_repeat=is_repeat)
         self._inbox.put_nowait(chunk)
         if self._inbox.is_full():
@@ -137,7 +138,7 @@ async def _outbox(address: Address, *, strict: bool) -> AsyncIterator[Sink]:
     """If `strict`, a message that the broker refuses is an error, and not only a warning."""
     outbox = _MqttSink(address, strict)
     try:
-        if strict:
+        if strict or address.batch_bytes:
             await outbox.broker.tried.wait()  # for the size of packet that it takes
         yield outbox
         await outbox.drain()
@@ -181,8 +182,6 @@ class _MqttSink:
         self._written += len(packets)
         self._size_bytes += sum(len(packet.data) for packet in packets)
         self._post()
-        if self._client:
-            self._client.flush()
         while self._size_bytes > (_OUTBOX_BYTES if self._client else _OUTBOX_BYTES_WHILE_AWAY):
             await (self._progress_or_give_up() if self._strict and not self._client else self._change())
 
@@ -230,7 +229,7 @@ class _MqttSink:
         if self._hangups.suspects and await client.is_lost_within(_IDLE_TRIAL_S):
             self._hangups.start_over()
             return
-        self._client, client.on_confirmation = client, self._confirmed
+        self._client, client.on_confirmations = client, self._confirmed
         try:
             self._post()
             await client.is_lost_within(None)
@@ -239,7 +238,7 @@ class _MqttSink:
                 [(_, packet)] = self._unconfirmed.values()
                 self._hangups.strike(packet)
         finally:
-            self._client = client.on_confirmation = None
+            self._client = client.on_confirmations = None
             self._hangups.suspects = max(self._hangups.suspects, len(self._unconfirmed))
             self._unsent.extendleft(reversed(self._unconfirmed.values()))
             self._unconfirmed.clear()
@@ -251,46 +250,60 @@ class _MqttSink:
         if limits.retains < self._limits.retains and not self._strict:
             log.warning("%s: the broker retains nothing, so a new subscriber gets no latest estimate", self._address)
         self._limits = limits
-        self.payload_bytes = min(_PAYLOAD_BYTES, limits.payload_bytes(f"{self._prefix}/{_LONGEST_SENT_TOPIC}"))
+        longest_topic = f"{self._prefix}/{_LONGEST_SENT_TOPIC}".encode()
+        self.payload_bytes = min(_PAYLOAD_BYTES, limits.payload_bytes(longest_topic))
 
     def _post(self) -> None:
-        hangups = self._hangups
-        while (client := self._client) and self._unsent:
-            if len(self._unconfirmed) >= (1 if hangups.suspects else client.limits.window):
-                return
+        if not ((client := self._client) and self._unsent):
+            return
+        hangups, limits, unconfirmed = self._hangups, client.limits, self._unconfirmed
+        while self._unsent and len(unconfirmed) < (1 if hangups.suspects else limits.window):
             _, packet = item = self._unsent.popleft()
-            data, topic, retain = hangups.form.applied_to(packet)
-            topic = f"{self._prefix}/{topic}"
-            if len(data) > client.limits.payload_bytes(topic):
-                self._drop(packet, f"the broker's largest packet is {client.limits.packet_bytes:,} bytes")
+            data, subtopic, retain = hangups.form.applied_to(packet)
+            topic = f"{self._prefix}/{subtopic}".encode()
+            if len(data) > limits.payload_bytes(topic):
+                self._drop(packet, f"the broker's largest packet is {limits.packet_bytes:,} bytes")
             elif hangups.is_barred(packet):
                 self._drop(packet, f"the broker ends every connection that carries it ({self._cause})")
             else:
-                self._unconfirmed[client.post(topic, data, retain)] = item
+                unconfirmed[client.post(topic, data, retain)] = item
+        client.flush()
 
-    def _confirmed(self, number: int, reason: ReasonCode) -> None:
-        _, packet = self._unconfirmed.pop(number)
-        if reason.is_failure:
-            self.refused.add(f"{self._address}: the broker refuses {self._prefix}/{packet.topic}: {reason}")
-        if self._hangups.suspects and self._hangups.confirmed():
-            log.warning(
-                "%s: the broker takes %s/%s only %s, so all messages now go that way",
-                *(self._address, self._prefix, packet.topic, self._hangups.form),
-            )
-        self._release(packet)
+    def _confirmed(self, confirmations: list[tuple[int, int]]) -> None:
+        size_bytes = 0
+        for number, code in confirmations:
+            if (item := self._unconfirmed.pop(number, None)) is None:
+                continue
+            _, packet = item
+            size_bytes += len(packet.data)
+            if code >= _FIRST_FAILURE_CODE:
+                self.refused.add(f"{self._address}: the broker refuses {self._prefix}/{packet.topic}: {_reason(code)}")
+            if self._hangups.suspects and self._hangups.confirmed():
+                log.warning(
+                    "%s: the broker takes %s/%s only %s, so all messages now go that way",
+                    *(self._address, self._prefix, packet.topic, self._hangups.form),
+                )
+        self._release(size_bytes)
         self._post()
 
     def _drop(self, packet: Packet, cause: str) -> None:
         what = f"{self._prefix}/{packet.topic} of {len(packet.data):,} bytes"
         self.refused.add(f"{self._address}: {what} is dropped: {cause}")
         self._hangups.dropped()
-        self._release(packet)
+        self._release(len(packet.data))
 
-    def _release(self, packet: Packet) -> None:
-        self._size_bytes -= len(packet.data)
-        self.delivered_bytes += len(packet.data)
+    def _release(self, size_bytes: int) -> None:
+        self._size_bytes -= size_bytes
+        self.delivered_bytes += size_bytes
         self._waiting_since_s = time.monotonic()
         self._changed.set()
+
+
+def _reason(code: int) -> str:
+    try:
+        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+    except (KeyError, ValueError):
+        return f"reason code {code}"
 
 
 def _prefix(address: Address) -> str:

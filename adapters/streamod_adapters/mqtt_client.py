@@ -12,12 +12,13 @@ from typing import Any, NamedTuple, NoReturn
 
 import aiomqtt
 from aiomqtt import MqttError, ProtocolVersion
-from paho.mqtt.client import ConnectFlags, DisconnectFlags, MQTTMessage
+from paho.mqtt.client import ConnectFlags, DisconnectFlags
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamod_adapters import Address
+from streamod_adapters import Address, mqtt_packets
+from streamod_adapters.mqtt_packets import PUBACK, PUBLISH, SUCCESS, TYPE_MASK, Framer, Publication
 from streamod_adapters.security import client_tls, secret
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,9 @@ _KEEPALIVE_S = 30
 _BRIEF_SESSION_S, _LASTING_SESSION_S = 300, 7 * 86400
 _RECEIVE_MAXIMUM = 8192  # messages in flight to us do not count against the broker's queue, 1,000 by default
 _USUAL_WINDOW, _WIDEST_WINDOW = 20, 256
-_PACKETS_PER_TURN = 256
+_READ_BYTES = 2**16  # more than a TLS record, so TLS holds nothing back that the socket would not announce
+_LAST_NUMBER = 2**16 - 1
+_LONE_PUBACK_S = 0.003  # on a quiet connection it waits, so that writing it does not hold up the answer to its message
 _LARGEST_PACKET_BYTES = 2**28 - 1
 _PUBLISH_HEADER_BYTES = 10  # the fixed header at its longest, the topic's length, the packet's number, no properties
 BRIEF_CONNECTION_S = 10.0
@@ -54,33 +57,38 @@ class Limits(NamedTuple):
             packet_bytes=getattr(properties, "MaximumPacketSize", _LARGEST_PACKET_BYTES),
         )
 
-    def payload_bytes(self, topic: str) -> int:
-        return self.packet_bytes - _PUBLISH_HEADER_BYTES - len(topic.encode())
+    def payload_bytes(self, topic: bytes) -> int:
+        return self.packet_bytes - _PUBLISH_HEADER_BYTES - len(topic)
 
 
 class Client(aiomqtt.Client):
-    """aiomqtt's connection, with the messages handled by callbacks from paho beneath it.
+    """aiomqtt's connection, with PUBLISH and PUBACK read and written here, many to a system call.
 
     aiomqtt acknowledges a message on receipt, drops what its queue cannot hold, and spends a task on each publication.
+    paho, beneath it, makes four system calls and several objects for each. It is still given all other packets.
     """
 
-    def __init__(self, on_message: "Callable[[Client, MQTTMessage], object] | None", **options: Any) -> None:
+    def __init__(self, on_message: "Callable[[Client, Publication], object] | None", **options: Any) -> None:
         super().__init__(max_inflight_messages=0, **options)
-        self.on_confirmation: Callable[[int, ReasonCode], object] | None = None
+        self.on_confirmations: Callable[[list[tuple[int, int]]], object] | None = None  # numbers and reason codes
+        self.is_v5 = options["protocol"] == ProtocolVersion.V5
         self.limits = Limits()
         self.session_present = False
         self.has_subscribed = False  # the broker has answered a SUBSCRIBE on this connection
         self.timed_out = False  # the connection ended because the broker fell silent
         self._farewell = ""  # the reason in the broker's DISCONNECT
+        self._fault = ""  # in a packet of the broker's
         self.reached = False  # something listens at the address
-        self._deliver, self._packets_read, self._paused = on_message, 0, False
+        self._deliver = on_message
         self._awaits_socket = False
-        self._client.manual_ack_set(True)
+        self._framer = Framer()
+        self._unwritten: list[bytes] = []
+        self._written_s = 0.0
+        self._number = 0  # of the last publication
+        self._for_paho = bytearray()
+        self._receive = self._client._sock_recv
+        self._client._sock_recv = self._read_for_paho  # type: ignore[method-assign]
         self._client.disable_logger()
-
-    @property
-    def is_v5(self) -> bool:
-        return bool(self._client.protocol == ProtocolVersion.V5.value)
 
     @property
     def is_open(self) -> bool:
@@ -90,20 +98,36 @@ class Client(aiomqtt.Client):
     def cause_of_loss(self) -> str:
         if self._farewell:
             return f"the broker hung up: {self._farewell}"
+        if self._fault:
+            return f"the broker breaks the protocol: {self._fault}"
         return "connection lost: the broker does not answer" if self.timed_out else "connection lost"
 
-    def acknowledge(self, message: MQTTMessage) -> None:
+    def acknowledge(self, number: int) -> None:
         """Does nothing once the connection is lost: the broker will send the message again."""
-        if self._client.socket() is not None:
-            self._client.ack(message.mid, message.qos)
+        self._unwritten.append(mqtt_packets.puback(number))
+        if len(self._unwritten) == 1 and self._loop.time() > self._written_s + _LONE_PUBACK_S:
+            self._loop.call_later(_LONE_PUBACK_S, self.flush)
+        elif len(self._unwritten) <= 2:
+            self._loop.call_soon(self.flush)
 
-    def post(self, topic: str, payload: bytes, retain: bool) -> int:
-        """Queue a publication, and return the number that its confirmation will have: at QoS 0, once it is written."""
-        return self._client.publish(topic, payload, self.limits.qos, retain and self.limits.retains).mid
+    def post(self, topic: bytes, payload: bytes, retain: bool) -> int:
+        """Queue a publication for `flush`, and return the number that its confirmation will have.
+
+        At QoS 0 it is confirmed once it is written.
+        """
+        retain = retain and self.limits.retains
+        if not self.limits.qos:
+            return self._client.publish(topic.decode(), payload, 0, retain).mid
+        self._number = self._number % _LAST_NUMBER + 1
+        self._unwritten.append(mqtt_packets.publish(topic, payload, self._number, retain, self.is_v5))
+        return self._number
 
     def flush(self) -> None:
         """Write what is queued now, which spares the turns of the event loop that waiting for the socket takes."""
         with self._failing_the_connection():
+            if unwritten := self._unwritten:  # through paho's queue, or its own packets could land within ours
+                self._unwritten, self._written_s = [], self._loop.time()
+                self._client._packet_queue(PUBLISH, b"".join(unwritten), mid=0, qos=1)
             if self._client.want_write():
                 self._client.loop_write()
             if self._client.want_write() and (link := self._client.socket()) is not None:
@@ -111,15 +135,12 @@ class Client(aiomqtt.Client):
                 self._awaits_socket = True
 
     def pause_reading(self) -> None:
-        self._paused = True
         if (link := self._client.socket()) is not None:
             self._loop.remove_reader(link.fileno())
 
     def resume_reading(self) -> None:
-        self._paused = False
         if (link := self._client.socket()) is not None:
             self._loop.add_reader(link.fileno(), self._read)
-            self._loop.call_soon(self._read)
 
     async def is_lost_within(self, timeout_s: float | None) -> bool:
         if self.is_open:  # aiomqtt forgets a loss that comes right behind the CONNACK
@@ -128,17 +149,44 @@ class Client(aiomqtt.Client):
             self._disconnected.exception()  # or asyncio logs that nobody has looked at it
         return not self.is_open
 
+    async def __aexit__(self, *failure: Any) -> None:
+        self.flush()  # acknowledgements go before the DISCONNECT
+        await super().__aexit__(*failure)
+
     def _read(self) -> None:
         """Many packets to a turn of the event loop, so that they share a journal entry."""
+        try:
+            data = self._receive(_READ_BYTES)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
         with self._failing_the_connection():
-            for _ in range(_PACKETS_PER_TURN):
-                before = self._packets_read
-                if not self._paused:
-                    self._client.loop_read()
-                if self._packets_read == before:
-                    break
-        if not self._paused and getattr(self._client.socket(), "pending", int)():
-            self._loop.call_soon(self._read)  # TLS holds bytes that the socket will not announce
+            confirmations = []
+            try:
+                for first_byte, body in self._framer.packets(data):
+                    if first_byte == PUBACK:
+                        confirmations.append(mqtt_packets.read_puback(body))
+                    elif first_byte & TYPE_MASK != PUBLISH:
+                        self._hand_to_paho(mqtt_packets.packet(first_byte, body))
+                    elif self._deliver:
+                        self._deliver(self, mqtt_packets.read_publish(first_byte, body, self.is_v5))
+            except mqtt_packets.MalformedPacketError as error:
+                self._fault, data = str(error), b""
+            if confirmations and self.on_confirmations:
+                self.on_confirmations(confirmations)
+            if not data:
+                self._hand_to_paho(b"")
+
+    def _hand_to_paho(self, packet: bytes) -> None:
+        """It takes no bytes for the end of the connection."""
+        self._for_paho[:] = packet
+        self._client.loop_read()
+
+    def _read_for_paho(self, bufsize: int) -> bytes:
+        data = bytes(self._for_paho[:bufsize])
+        del self._for_paho[:bufsize]
+        return data
 
     @contextmanager
     def _failing_the_connection(self) -> Iterator[None]:
@@ -157,9 +205,14 @@ class Client(aiomqtt.Client):
             self._awaits_socket = False
             self._loop.remove_writer(link.fileno())
 
-    def _on_socket_open(self, *arguments: Any) -> None:
+    def _on_socket_open(self, *_: Any) -> None:
+        """Called on the thread that connects."""
         self.reached = True
-        super()._on_socket_open(*arguments)
+        self._loop.call_soon_threadsafe(self._start_reading)
+
+    def _start_reading(self) -> None:
+        self.resume_reading()
+        self._misc_task = self._loop.create_task(self._misc_loop())  # which keeps the connection alive
 
     def _on_connect(
         self, client: Any, userdata: Any, flags: ConnectFlags, reason: ReasonCode, properties: Properties | None = None
@@ -168,7 +221,6 @@ class Client(aiomqtt.Client):
         if self.is_v5:
             self.limits = Limits.announced(properties)
         super()._on_connect(client, userdata, flags, reason, properties)
-        self.resume_reading()
 
     def _on_disconnect(
         self,
@@ -187,14 +239,12 @@ class Client(aiomqtt.Client):
         self.has_subscribed = True
         super()._on_subscribe(*arguments, **options)
 
-    def _on_message(self, _client: object, _userdata: object, message: MQTTMessage) -> None:
-        self._packets_read += 1
-        if self._deliver:
-            self._deliver(self, message)
+    def _on_publish(self, _client: object, _userdata: object, mid: int, *_: object) -> None:
+        self._loop.call_soon(self._confirm_written, mid)  # not now, as this is within a `flush`
 
-    def _on_publish(self, _client: object, _userdata: object, mid: int, reason: ReasonCode, _: object) -> None:
-        if self.on_confirmation:
-            self.on_confirmation(mid, reason)
+    def _confirm_written(self, number: int) -> None:
+        if self.on_confirmations:
+            self.on_confirmations([(number, SUCCESS)])
 
 
 class Broker:
@@ -203,7 +253,7 @@ class Broker:
     def __init__(
         self,
         address: Address,
-        on_message: Callable[[Client, MQTTMessage], object] | None = None,
+        on_message: Callable[[Client, Publication], object] | None = None,
         session: str | None = None,
     ) -> None:
         """Raises `AddressError` for a secret or a certificate that cannot be used."""

@@ -18,6 +18,8 @@ class Form(NamedTuple):
     retains: bool = True
 
     def applied_to(self, packet: Packet) -> Packet:
+        if self.retains and not self.escapes_spaces:
+            return packet
         topic = packet.topic.replace(" ", "%20") if self.escapes_spaces else packet.topic
         return Packet(packet.data, topic, packet.retain and self.retains)
 
