@@ -97,9 +97,10 @@ async def serve(config: Config, settings: Settings, ready: Callable[[str | None]
             monitor.ready = not service.stopping
             ready(page_url)
 
-        publishers = [await stack.enter_async_context(output_at(address)) for address in settings.outputs]
+        latest = store.latest() if store else []
+        publishers = [await stack.enter_async_context(output_at(address, latest)) for address in settings.outputs]
         monitor.transports_work = lambda: are_working(service.inbox, publishers)
-        await observe(store.latest() if store else [])
+        await observe(latest)
         monitor.messages.clear()  # those were published by an earlier run
         await asyncio.to_thread(warm_up)
         if settings.http:

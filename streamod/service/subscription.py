@@ -9,7 +9,7 @@ import msgpack
 import msgspec
 
 from streamod.messages import Message
-from streamod.service.transports import encoding_at
+from streamod.service.transports import BATCH_TOPIC, encoding_at
 from streamod_adapters import Address, AddressError, Chunk, Inbox, adapter_for
 
 log = logging.getLogger(__name__)
@@ -22,9 +22,9 @@ _MAX_MESSAGE_BYTES = 16 * 2**20
 async def subscribe(url: str) -> AsyncGenerator[Message, None]:
     """The messages of a running service, as they are published: `async for message in streamod.subscribe(url)`.
 
-    Over MQTT it begins with each object's latest estimate. Over MQTT and NATS it waits for an absent broker, and
-    connects again after a break. Over TCP it ends when the service does, and with a file at the file's end. What is no
-    message is logged and left out.
+    Over MQTT it begins with each object's latest estimate, unless the output is batched. Over MQTT and NATS it waits
+    for an absent broker, and connects again after a break. Over TCP it ends when the service does, and with a file at
+    the file's end. What is no message is logged and left out.
 
     Args:
         url: The service's `--out`. Credentials and certificates come from the same variables as for the service.
@@ -39,7 +39,7 @@ async def subscribe(url: str) -> AsyncGenerator[Message, None]:
         raise AddressError(f"{address}: its adapter has no `subscribe`")
     inbox = Inbox()
     decoder = _Decoder(address)
-    listener = asyncio.create_task(listen(address, inbox, _KINDS))
+    listener = asyncio.create_task(listen(address, inbox, [BATCH_TOPIC] if address.batch_bytes else _KINDS))
     listener.add_done_callback(lambda _: inbox.close())
     try:
         while chunks := await inbox.take():
@@ -58,7 +58,8 @@ class _Decoder:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._is_json = address.encoding == "json"
-        self._decoder = (msgspec.json if self._is_json else msgspec.msgpack).Decoder(Message)
+        codec = msgspec.json if self._is_json else msgspec.msgpack
+        self._decoder = codec.Decoder(list[Message] if address.batch_bytes else Message)
         self._unended_line = b""
         self._unpacker = msgpack.Unpacker(max_buffer_size=_MAX_MESSAGE_BYTES)
         self._has_warned = False
@@ -69,13 +70,13 @@ class _Decoder:
             return
         for payload in self._payloads(chunk):
             try:
-                message: Any = self._decoder.decode(payload)
+                decoded: Any = self._decoder.decode(payload)
             except _UNREADABLE as error:
                 if not self._has_warned:
                     log.warning("%s: what is not a message is left out; is ?encoding= right? %s", self._address, error)
                 self._has_warned = True
             else:
-                yield message
+                yield from decoded if self._address.batch_bytes else [decoded]
 
     def _payloads(self, chunk: Chunk) -> list[bytes]:
         if not chunk.stream:

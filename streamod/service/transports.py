@@ -1,13 +1,14 @@
 """Joins URLs to the service: picks the adapter and the encoding, and packs messages as the transport needs them."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Sequence
 from contextlib import asynccontextmanager
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 from streamod.formats.names import escape
 from streamod.formats.wire.encodings import ENCODINGS, Encoding
 from streamod.messages import Estimate, Measurement, Message
+from streamod.service.thinning import Thinning, is_thinned
 from streamod_adapters import Address, AddressError, Inbox, Packet, Sink, adapter_for
 
 Input = Callable[[Inbox, Callable[[], object]], Coroutine[None, None, None]]  # `Adapter.receive`, given its address
@@ -15,24 +16,34 @@ Output = Callable[[Sequence[Message]], Awaitable[None]]
 
 # One topic for all objects, since MQTT promises order only within a topic.
 _RECORDING_TOPIC = "measurements/recording"
+BATCH_TOPIC = "batch"  # likewise
+_CACHED_TOPICS = 2**17
 
 
 class TransportOutput:
     """An `Output` through a transport."""
 
-    def __init__(self, sink: Sink, encoding: Encoding) -> None:
-        self.sink, self._encoding = sink, encoding
+    def __init__(
+        self, sink: Sink, encoding: Encoding, batch_bytes: int | None = None, thinning: Thinning | None = None
+    ) -> None:
+        self.sink, self._encoding, self._batch_bytes, self._thinning = sink, encoding, batch_bytes, thinning
 
     async def __call__(self, messages: Sequence[Message]) -> None:
+        if self._thinning and not (messages := self._thinning.kept(messages)):
+            return
         if self.sink.payload_bytes is None:
             await self.sink.write([Packet(self._encoding.encode_stream(messages))])
+        elif self._batch_bytes:
+            size_bytes = min(self._batch_bytes, self.sink.payload_bytes)
+            arrays = self._encoding.encode_arrays(messages, size_bytes)  # type: ignore[arg-type]
+            await self.sink.write([Packet(array, BATCH_TOPIC) for array in arrays])
         else:
             await self.sink.write(packets_of(messages, self._encoding))
 
 
 def packets_of(messages: Sequence[Message], encoding: Encoding) -> list[Packet]:
     """One for each message."""
-    return [Packet(encoding.encode(m), _topic(m), isinstance(m, Estimate)) for m in messages]
+    return [Packet(encoding.encode(m), _topic(type(m), m.object), type(m) is Estimate) for m in messages]
 
 
 def input_at(address: Address) -> Input:
@@ -50,10 +61,12 @@ def check_drop_folders(inputs: Sequence[Address], outputs: Sequence[Address], st
 
 
 @asynccontextmanager
-async def output_at(address: Address) -> AsyncIterator[TransportOutput]:
+async def output_at(address: Address, latest: Iterable[Message] = ()) -> AsyncIterator[TransportOutput]:
+    """`latest` are the newest messages that an earlier run is known to have delivered."""
     encoding = encoding_at(address)
+    thinning = Thinning(address, latest) if is_thinned(address) else None
     async with adapter_for(address).publish(address) as sink:
-        yield TransportOutput(sink, encoding)
+        yield TransportOutput(sink, encoding, address.batch_bytes, thinning)
 
 
 async def settle(outputs: Sequence[Output]) -> None:
@@ -90,8 +103,10 @@ async def service_at(url: str) -> AsyncIterator[Callable[[Sequence[Measurement]]
         yield send
 
 
-def _topic(message: Message) -> str:
-    return message.kind if message.object is None else f"{message.kind}/{escape(message.object)}"
+@lru_cache(maxsize=_CACHED_TOPICS)
+def _topic(kind: type[Message], name: str | None) -> str:
+    tag = str(kind.__struct_config__.tag)
+    return tag if name is None else f"{tag}/{escape(name)}"
 
 
 def encoding_at(address: Address) -> Encoding:

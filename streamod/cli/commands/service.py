@@ -38,8 +38,9 @@ def serve(
 
     A URL is mqtt://host:port/prefix, nats://host:port/stream, tcp://host:port (mqtts://, natss:// and tcps:// with
     TLS), udp://host:port, a path, or - for the standard stream. An input may be a folder, whose files are each taken
-    once. Add ?encoding=msgpack to an output for MessagePack, and ?commands=true to an input that may carry
-    commands. SIGHUP reads the config and the tables again.
+    once. Add ?commands=true to an input that may carry commands. An output takes ?encoding=msgpack for MessagePack,
+    ?estimate_every_s=S and ?residuals=rejected for fewer messages, and over MQTT ?batch_bytes=N for several to a
+    payload. SIGHUP reads the config and the tables again.
     """
     with running(json_logs=log_format == "json"), ignoring_hangups():
         from streamod.cli.serve import addresses, run_serve

@@ -33,6 +33,7 @@ from streamod.service.monitor import Monitor
 from streamod.service.reloading import Reloader, reloading
 from streamod.service.serve import stopped_by_signals
 from streamod.service.shards.executor import Executor
+from streamod.service.thinning import is_thinned
 from streamod.service.transports import are_working, encoding_at, packets_of
 from streamod_adapters import Address, AddressError, Gap, Inbox, losses
 from streamod_adapters.nats import outgoing_messages
@@ -59,6 +60,8 @@ class Worker:
     def __init__(self, config: Config, address: Address, name: str, brokers: Sequence[Address] = ()) -> None:
         for broker in brokers:
             check_broker(broker, address)
+        if is_thinned(address):
+            raise AddressError(f"{address}: a cluster stores every message, and only `serve` can thin an output")
         # A worker that starts again is a new one: it inherits no leases.
         self.name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', name)[:64]}-{secrets.token_hex(3)}"
         self.configuration, self.monitor = Configuration.read(config), Monitor()

@@ -30,10 +30,8 @@ class Watermarks:
         """The turn's messages have been handed to the outputs."""
         if turn.stepped:
             self._advance(self._unpublished, turn.group, turn.position)
-        if turn.forgotten:
-            self._forgotten += turn.forgotten
-            self._latest = {key: each for key, each in self._latest.items() if each.object not in turn.forgotten}
-        self._latest.update({(message.object, message.kind): message for message in turn.latest})
+        if turn.messages:  # not a quiet repeat, whose latest messages would replace newer ones in the store
+            self._note_latest(turn)
         if turn.checkpoint is not None:
             if unstored := self._checkpoints.get(turn.group):
                 turn.checkpoint.ephemeris[:0] = unstored.ephemeris
@@ -53,6 +51,12 @@ class Watermarks:
     def unsaved_before(self, position: int) -> list[str]:
         """The groups that a recovery would have to start before `position` for, the furthest back first."""
         return sorted((g for g, since in self._unsaved.items() if since < position), key=self._unsaved.__getitem__)
+
+    def _note_latest(self, turn: Turn) -> None:
+        if turn.forgotten:
+            self._forgotten += turn.forgotten
+            self._latest = {key: each for key, each in self._latest.items() if each.object not in turn.forgotten}
+        self._latest.update({(message.object, message.kind): message for message in turn.latest})
 
     def _advance(self, marks: dict[str, int], group: str, position: int) -> None:
         if position >= self._last.get(group, 0):
