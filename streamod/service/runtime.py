@@ -51,7 +51,7 @@ class Service:
         self._recovery: RecoveryManager | None = None
         self._position = store.position if store else 0
         self._ordering = asyncio.Lock()  # shards must get entries in the journal's order
-        self._stopping = asyncio.Event()
+        self._journalled, self._stopping = asyncio.Event(), asyncio.Event()
         self._waits_s: list[float] = []  # when each wait for an output began
 
     def stop(self) -> None:
@@ -182,11 +182,13 @@ class Service:
         for content in contents:
             self._position += steps_in(content)
             entries.append(Entry(self._position, content))
-        if self._recovery and (entries or receipts):
-            await self._recovery.journal(entries, receipts)
-        self.inbox.journal_position = self._position
-        for entry in entries:
+        writing = self._recovery.journal(entries, receipts) if self._recovery and (entries or receipts) else None
+        for entry in entries:  # the shards work while the disk syncs, and `_publish` holds their messages back
             self.scheduler.dispatch(entry)
+        if writing:
+            await writing
+        self.inbox.journal_position = self._position
+        self._journalled.set()
 
     async def _reconfigure(self, configuration: Configuration) -> None:
         """Input waits meanwhile, so that the change has one place in the journal. Raises `ConfigError`."""
@@ -243,6 +245,10 @@ class Service:
     async def _publish(self, outputs: Sequence[Output]) -> NoReturn:
         while True:
             turns = await self.scheduler.next_turns()
+            position = max(turn.position for turn in turns)
+            while position > self.inbox.journal_position:
+                self._journalled.clear()
+                await self._journalled.wait()
             if messages := [message for turn in turns for message in turn.messages]:
                 for output in outputs:
                     await self._awaiting(output(messages))

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import sqlite3
+import threading
 from contextlib import closing
 from itertools import pairwise
 
@@ -22,6 +23,7 @@ from streamod.service.durability.store import Store
 from streamod.service.shards import shard
 from streamod.service.transports import input_at
 from streamod_adapters import Address, Chunk
+from tests.adapters.loopback import HUNG_S
 from tests.service.running import Run, by_object, estimates, fleet, playing
 from tests.service.scenario import engine_messages, late_clock, measurements, scenario
 
@@ -127,6 +129,21 @@ async def test_events_come_once_each_through_crashes_around_a_decision(tmp_path,
     heard += await served(tmp_path, records[ends[-1] :], config)
     assert once_each(heard) == expected
     assert confirmed or [replace(message, sequence=None) for message in heard].count(event) > 1
+
+
+async def test_nothing_is_published_before_its_record_is_in_the_journal(tmp_path, monkeypatch):
+    may_write, write = threading.Event(), Store.append_packed
+    monkeypatch.setattr(Store, "append_packed", lambda *arguments: may_write.wait(HUNG_S) and write(*arguments))
+    records, worked, feed = fleet("A", 5), [], shard.Shard.feed
+    monkeypatch.setattr(shard.Shard, "feed", lambda *arguments: worked.append(feed(*arguments)) or worked[-1])
+    with Store(tmp_path) as store:
+        run = Run(playing(Chunk("topic", JSON.encode(records)), Chunk("topic", b"bad")), config=CONFIG, store=store)
+        await run.until(lambda: worked)
+        await asyncio.sleep(0.05)
+        early = list(run.messages)
+        may_write.set()
+        assert len(estimates(await run.task)) == len(records)
+    assert early == []
 
 
 async def test_a_chunk_is_in_the_journal_when_it_is_acknowledged(tmp_path):

@@ -1,6 +1,6 @@
 """Makes a run durable: journals what comes in, stores checkpoints, and recovers from both.
 
-The order is what matters. A record is synced to the journal before it is acknowledged or given to a shard. A checkpoint
+The order is what matters. A record is synced to the journal before it is acknowledged or answered. A checkpoint
 is stored only after the outputs have confirmed the messages that led up to it.
 """
 
@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from streamod.engine.snapshot.settings import fingerprint
 from streamod.formats.configuration import Configuration
 from streamod.formats.state_folder import HISTORY_FOLDER, Entry
-from streamod.service.durability.store import Progress, Store
+from streamod.service.durability.store import Progress, Store, pack
 from streamod.service.durability.watermarks import Watermarks
 from streamod.service.shards.jobs import Save
 from streamod.service.shards.scheduler import Scheduler
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 RECORD_EVERY_S = 0.5
 # A quiet shard is saved anyway once a recovery would have to read this far back for it.
 LONGEST_TAIL_STEPS, LONGEST_TAIL_S = 200_000, 3600.0
+_TAIL_STEPS_PER_GROUP = 100  # in a large fleet, or each would be saved after a few steps that are quicker to repeat
 _SAVES_AT_ONCE = 32
 _RECOVERY_BACKLOG_RECORDS, _STEPS_AT_ONCE = 32_768, 4096
 
@@ -80,9 +81,14 @@ class RecoveryManager:
         await scheduler.busy_groups_within(0)
         scheduler.submit([Save(group) for group in self._adapted])
 
-    async def journal(self, entries: Sequence[Entry], receipts: Sequence[bytes]) -> None:
-        loop = asyncio.get_running_loop()
-        self._written_bytes += await loop.run_in_executor(self._thread, self._store.append, entries, receipts)
+    def journal(self, entries: Sequence[Entry], receipts: Sequence[bytes]) -> Awaitable[None]:
+        """The write begins at once. The entries may be dispatched meanwhile, but not acknowledged or published."""
+        packed = pack(entries)  # before any shard can touch the records
+
+        def append() -> None:
+            self._written_bytes += self._store.append_packed(packed, receipts)
+
+        return asyncio.get_running_loop().run_in_executor(self._thread, append)
 
     async def journal_configuration(self, configuration: Configuration) -> None:
         """Every shard is saved first, so a recovery needs only the last configuration."""
@@ -132,9 +138,10 @@ class RecoveryManager:
         """The position that no recovery should have to start before, or it would be slow and hold up retention."""
         now_s, position = time.monotonic(), self._watermarks.position
         self._history.append((now_s, position, self._written_bytes))
+        longest_steps = max(LONGEST_TAIL_STEPS, _TAIL_STEPS_PER_GROUP * len(self._scheduler.groups))
         while self._history and (
             now_s - self._history[0][0] > LONGEST_TAIL_S
-            or position - self._history[0][1] > LONGEST_TAIL_STEPS
+            or position - self._history[0][1] > longest_steps
             or self._written_bytes - self._history[0][2] > self._store.retain_bytes / 2
         ):
             self._stale_position = self._history.popleft()[1]

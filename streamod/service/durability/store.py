@@ -77,6 +77,22 @@ class Progress(NamedTuple):
     forgotten: Sequence[str] = ()  # objects, before the latest messages
 
 
+class PackedEntry(NamedTuple):
+    position: int
+    kind: str
+    data: bytes
+
+
+def pack(entries: Iterable[Entry]) -> list[PackedEntry]:
+    """A record that cannot be packed is made a refusal, in place."""
+    return [
+        PackedEntry(position, state.RECORDS, pack_batch(content))
+        if isinstance(content, Batch)
+        else PackedEntry(position, state.FLUSH, msgspec.msgpack.encode(content))
+        for position, content in entries
+    ]
+
+
 class Store:
     """Use it from one thread at a time. Opening raises `StateError`; a write that fails raises `OSError`."""
 
@@ -145,7 +161,10 @@ class Store:
 
     def append(self, entries: Iterable[Entry], receipts: Sequence[bytes] = ()) -> int:
         """Returns the bytes that the entries take."""
-        rows = [(position, *_packed(content)) for position, content in entries]
+        return self.append_packed(pack(entries), receipts)
+
+    def append_packed(self, entries: Iterable[PackedEntry], receipts: Sequence[bytes]) -> int:
+        rows = [(position, kind, zlib.compress(data, 1)) for position, kind, data in entries]
         with self._writing():
             self._database.executemany("INSERT INTO journal VALUES (?, ?, ?)", rows)
             if receipts:  # in one statement, as each costs a wait for the interpreter
@@ -276,12 +295,6 @@ class Store:
 
 def _connect(file: Path) -> sqlite3.Connection:
     return sqlite3.connect(file, timeout=0, isolation_level=None, check_same_thread=False)
-
-
-def _packed(content: Batch | list[str]) -> tuple[str, bytes]:
-    if isinstance(content, Batch):
-        return state.RECORDS, zlib.compress(pack_batch(content), 1)
-    return state.FLUSH, zlib.compress(msgspec.msgpack.encode(content), 1)
 
 
 def _sync_folder(folder: Path) -> None:
