@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from heapq import heappop, heappush
 
 from streamod.earth.time import SECOND_NS, Clock
 
 NEAR_PRESENT_S = 600.0
+_RESOLUTION_S = 0.001  # of the present time
 _SILENT_CADENCES = 1.5  # more than one, or a feed that reports at the cadence itself would coast between reports
 
 
@@ -17,6 +19,7 @@ class Coasting:
         self._heard: dict[str, str] = {}  # epochs since the last look
         self._newest_ns: dict[str, int] = {}
         self._due_s: dict[str, float] = {}  # of the live feeds
+        self._queue: list[tuple[float, str]] = []  # a heap of those, with some that have since been put off
 
     def reconfigure(self, clock: Clock, cadence_s: float) -> None:
         self._clock, self._cadence_s = clock, cadence_s
@@ -41,8 +44,19 @@ class Coasting:
                 self._newest_ns[name] = epoch_ns
                 self._due_s.pop(name, None)
                 if abs(now_ns - epoch_ns) <= NEAR_PRESENT_S * SECOND_NS:
-                    self._due_s[name] = now_s + _SILENT_CADENCES * self._cadence_s
-        due = [name for name, due_s in self._due_s.items() if now_s >= due_s and now_ns > self._newest_ns[name]]
-        for name in due:
-            self._due_s[name] = now_s + self._cadence_s - (now_s - self._due_s[name]) % self._cadence_s
-        return [(name, self._clock.format(now_ns)) for name in due]
+                    self._schedule(name, now_s + _SILENT_CADENCES * self._cadence_s)
+        due, present = [], self._clock.format(now_ns)
+        while self._queue and self._queue[0][0] <= now_s:
+            due_s, name = heappop(self._queue)
+            if self._due_s.get(name) != due_s:
+                continue
+            if (ahead_ns := self._newest_ns[name] - now_ns) >= 0:
+                self._schedule(name, now_s + max(ahead_ns / SECOND_NS, _RESOLUTION_S))
+            else:
+                due.append((name, present))
+                self._schedule(name, now_s + max(self._cadence_s - (now_s - due_s) % self._cadence_s, _RESOLUTION_S))
+        return due
+
+    def _schedule(self, name: str, due_s: float) -> None:
+        self._due_s[name] = due_s
+        heappush(self._queue, (due_s, name))

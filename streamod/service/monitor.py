@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import time
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from pathlib import Path
@@ -41,12 +41,14 @@ QUANTITIES: dict[Quantity, str] = {
     "earth_orientation_age_seconds": "From the last measured Earth orientation to the newest estimate.",
 }
 
-MAX_OBJECTS = 10_000  # beyond this, the one that has been silent longest is forgotten
+MAX_OBJECTS = 100_000  # beyond this, the one that has been silent longest is forgotten
 REFUSAL_LOG_S = 10.0  # in this time one refusal is logged of each file or sender
 REFUSAL_ORIGINS = 50  # and of so many of them
 _PLACE_IN_SOURCE = re.compile(r"(:\d+|\[\d+\])+$")
 _MANEUVER_STATUSES = "open", "closed", "withdrawn"
 _SAVE_EVERY_S = 5.0
+# A save writes every object's time, so beyond a few objects new lines wait to share one.
+_FEW_OBJECTS, _SAVE_PAUSE_PER_OBJECT_S = 100, 1e-4
 
 
 def log_event(event: Event) -> None:
@@ -72,10 +74,10 @@ class Monitor:
         self._refused_origins: set[str] = set()
         self._memory = Memory()
         self._file: MonitorFile | None = None
-        self._save_due_s = 0.0
+        self._saved_s = -math.inf
         self._has_new_lines = False
         self._logged_earlier: set[str] = set()
-        self._silent_first: dict[str, None] = {}
+        self._silent_first: OrderedDict[str, None] = OrderedDict()
 
     @property
     def is_ready(self) -> bool:
@@ -135,10 +137,11 @@ class Monitor:
         self.measured_s.update(dict.fromkeys([each.object for each in residuals if each.accepted], time.time()))
         for estimate in {each.object: each for each in estimates}.values():
             self._keep(estimate)
-        if self._has_new_lines or (residuals and time.monotonic() >= self._save_due_s):
+        unsaved_s = time.monotonic() - self._saved_s
+        pause_s = _SAVE_PAUSE_PER_OBJECT_S * (len(self.measured_s) - _FEW_OBJECTS)
+        if unsaved_s >= pause_s and (self._has_new_lines or (residuals and unsaved_s >= _SAVE_EVERY_S)):
             self.save()
-            self._has_new_lines = False
-            self._save_due_s = time.monotonic() + _SAVE_EVERY_S
+            self._has_new_lines, self._saved_s = False, time.monotonic()
 
     def log_summary(self) -> None:
         """At the end of a run: how many events of each name it has had, if any."""
@@ -157,7 +160,8 @@ class Monitor:
             elif self._is_news("lost", name, estimate.time):
                 log.warning("%s is lost", one_line(name), extra=fields)
         self.estimates[name] = estimate
-        self._silent_first[name] = self._silent_first.pop(name, None)
+        self._silent_first[name] = None
+        self._silent_first.move_to_end(name)
         if len(self.estimates) > MAX_OBJECTS:
             self.forget(next(iter(self._silent_first)))
 

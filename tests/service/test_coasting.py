@@ -32,6 +32,10 @@ def test_new_data_puts_the_coasting_off():
     assert watch(coasting, 20, 20) == pytest.approx([35])
 
 
+def test_a_feed_that_is_ahead_of_the_clock_coasts_only_once_that_has_passed_it():
+    assert watch(heard(10.0), -30, 45) == pytest.approx([1, 11], abs=1)
+
+
 def test_a_recording_gets_none():
     assert not watch(heard(10.0), NEAR_PRESENT_S + 1, 40)
 

@@ -1,7 +1,8 @@
 """Runs shards on threads, so that a refit or a rewind in one holds up neither the others nor the event loop.
 
 One thread serves the shards in turn, since several would only contend for the GIL. Another joins it when a turn
-has gone on for too long: soon while the other shards are keeping up, and late in a flood, when speed counts for more.
+has gone on for too long: soon while the other shards are keeping up, and the later the more is queued, as speed
+then counts for more.
 """
 
 import threading
@@ -119,7 +120,7 @@ class Executor:
     def _next_slot(self, wake: threading.Condition) -> _Slot | None:
         while not self._closed:
             wait_s = max(self._overdue_s.values(), default=-inf) - time.monotonic()
-            wait_s += _FLOOD_SLOW_TURN_S * (self._queued_records > _FLOOD_RECORDS)
+            wait_s += _FLOOD_SLOW_TURN_S * min(self._queued_records / _FLOOD_RECORDS, 1.0)
             if self._waiting and wait_s <= 0:
                 return self._waiting.popleft()
             if self._waiting and not self._watched:
