@@ -7,7 +7,7 @@ from rich.console import Console
 from bench.cores import on_cores
 
 with on_cores(every=False):  # numpy and Java start threads as they are imported
-    from bench import endurance, faults, scaling, serving, throughput
+    from bench import endurance, faults, objects, scaling, serving, throughput
 
 ON_ONE_CORE = {
     "fixes": throughput.fixes,
@@ -22,6 +22,7 @@ BENCHMARKS = ON_ONE_CORE | {
     "serve": serving.rates,
     "isolation": serving.isolation,
     "workers": serving.workers,
+    "objects": objects.objects,
     "faults": faults.faults,
     "endurance": endurance.month,
 }

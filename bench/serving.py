@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,11 @@ from rich.table import Column, Table
 from bench import workloads
 from bench.cores import on_cores
 from bench.echo import NO_DELAY
-from bench.rig import HUNG_S, Mosquitto, Serve, free_port, subscribed, until, workplace
+from bench.rig import ESTIMATE, HUNG_S, Mosquitto, Serve, Subscriber, free_port, subscribed, until, workplace
 from streamod.formats.wire.encodings import JSON
 from streamod.messages import Estimate, Measurement, Message
 from streamod_adapters import Address, Packet, adapter_for
 
-_ESTIMATE = b'"kind":"estimate"'
 _PING_EVERY_S = 0.005
 _SETTLING = 300  # pings that are not counted: the filter is still acquiring
 
@@ -78,18 +78,25 @@ async def _round_trips(tables: Mapping[str, Any], measurements: Sequence[Measure
 def rates(scale: float) -> Table:
     simulation = workloads.fixes(objects=10, hours=6 * scale, sample_size=1).simulation
     every, some = simulation.measurements, simulation.measurements[: len(simulation.measurements) // 6]
-    table = _table("1 Hz fixes of 10 objects a second, to the last estimate heard", "serve", "with --state", "ratio")
-    for name, (measurements, each) in {
-        "TCP": (every, None),
-        "MQTT, one to a message": (some, 1),
-        "MQTT, 100 to a message": (some, 100),
+    title = "1 Hz fixes of 10 objects a second, to the last estimate heard"
+    table, tcp_hz = _table(title, "serve", "of TCP", "with --state", "of TCP"), list[float]()
+    for name, (measurements, each, query) in {
+        "TCP": (every, None, ""),
+        "MQTT, one to a message": (some, 1, ""),
+        "MQTT, 100 to a message": (every, 100, ""),
+        "  with batched output": (every, 100, "?batch_bytes=65536"),
     }.items():
         rates_hz = []
         for options in ("", "--state state"):
             with workplace(simulation.tables) as folder:
-                run = _by_mqtt(folder, measurements, options, each) if each else _by_tcp(folder, measurements, options)
+                if each:
+                    run = _by_mqtt(folder, measurements, options, each, query)
+                else:
+                    run = _by_tcp(folder, measurements, options)
                 rates_hz.append(len(measurements) / asyncio.run(run))
-        table.add_row(name, *(f"{rate_hz:,.0f}" for rate_hz in rates_hz), f"{rates_hz[1] / rates_hz[0]:.2f}")
+        tcp_hz = tcp_hz or rates_hz
+        cells = ((f"{own:,.0f}", f"{own / tcp:.2f}") for own, tcp in zip(rates_hz, tcp_hz, strict=True))
+        table.add_row(name, *chain.from_iterable(cells))
     return table
 
 
@@ -100,19 +107,13 @@ async def _by_tcp(
     inward, outward, data = free_port(), free_port(), JSON.encode_stream(measurements)
     async with Serve(folder, f"--in tcp://:{inward} --out tcp://:{outward} {options}") as service:
         await service.ready()
-        reader, listening = await asyncio.open_connection("127.0.0.1", outward, limit=2**22)
-        _, writer = await asyncio.open_connection("127.0.0.1", inward)
-        began_s, heard, tail = time.perf_counter(), 0, b""
-        sending = asyncio.create_task(_write(writer, data))
-        while heard < len(measurements):
-            piece = await asyncio.wait_for(reader.read(2**22), HUNG_S)
-            assert piece, "the subscriber was cut off"
-            heard, tail = heard + (tail + piece).count(_ESTIMATE), piece[1 - len(_ESTIMATE) :]
-            if keep is not None:
-                keep += piece
-        elapsed_s = time.perf_counter() - began_s
-        await sending
-        listening.close()
+        async with Subscriber.at(outward, keep) as heard:
+            _, writer = await asyncio.open_connection("127.0.0.1", inward)
+            began_s = time.perf_counter()
+            sending = asyncio.create_task(_write(writer, data))
+            await heard.estimates_reach(len(measurements))
+            elapsed_s = time.perf_counter() - began_s
+            await sending
     return elapsed_s
 
 
@@ -123,19 +124,28 @@ async def _write(writer: asyncio.StreamWriter, data: bytes) -> None:
     writer.close()
 
 
-async def _by_mqtt(folder: Path, measurements: Sequence[Measurement], options: str, each: int) -> float:
+async def _by_mqtt(folder: Path, measurements: Sequence[Measurement], options: str, each: int, query: str) -> float:
+    """`query` ends the output's URL. The consumer gets every message if they are batched, or else the estimates."""
     arrays = (measurements[start : start + each] for start in range(0, len(measurements), each))
-    packets, heard = [Packet(JSON.encode(a if each > 1 else a[0]), "measurements/bench") for a in arrays], list[bytes]()
-    async with Mosquitto(folder) as broker, Serve(folder, f"--in {broker.url} --out {broker.url} {options}") as service:
+    packets, heard = [Packet(JSON.encode(a if each > 1 else a[0]), "measurements/bench") for a in arrays], 0
+
+    def hear(payload: bytes) -> None:
+        nonlocal heard
+        heard += payload.count(ESTIMATE)
+
+    async with (
+        Mosquitto(folder) as broker,
+        Serve(folder, f"--in {broker.url} --out {broker.url}{query} {options}") as service,
+    ):
         await service.ready()
         address = Address.parse(broker.url)
         async with (
-            subscribed(broker.url, "streamod/estimate/#", heard.append),
+            subscribed(broker.url, "streamod/batch" if query else "streamod/estimate/#", hear),
             adapter_for(address).send(address) as sink,
         ):
             began_s = time.perf_counter()
             await sink.write(packets)
-            await until(lambda: len(heard) >= len(measurements))
+            await until(lambda: heard >= len(measurements))
             return time.perf_counter() - began_s
 
 
@@ -159,7 +169,7 @@ async def _beside_rewinds(
 
     async def listen() -> None:
         async for line in reader:
-            if _ESTIMATE in line:
+            if ESTIMATE in line:
                 estimate = msgspec.json.decode(line, type=Estimate)
                 answers[estimate.object, estimate.time].set()
 
