@@ -1,5 +1,7 @@
 """`make test-cluster`: three servers and three workers track a fleet, while workers and a server fail.
 
+The stream has burns, sensor faults and commands, and the workers are given a new config on the way.
+
 A takeover lasts from a fault until every object has a stored estimate for the first epoch that was sent after it.
 """
 
@@ -14,23 +16,29 @@ from collections import Counter
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-import msgspec
-
-from streamod.messages import Estimate, Maneuver, Message
+from bench import eventful
+from bench.rig import write_config
+from streamod.config import Config
+from streamod.engine.dispatcher import Dispatcher
+from streamod.engine.engine import checked_context
+from streamod.engine.snapshot.format import reconfigure
+from streamod.messages import Estimate, Maneuver
 from streamod.service.cluster.status import status
 from streamod.service.transports import service_at
-from streamod.simulation.files import write_files
-from tests.service.cluster.fleet import by_epoch, histories, simulation, stored_messages
+from streamod.simulation.scenario import Fault
+from tests.adapters.loopback import until
+from tests.service.cluster.fleet import EVERY_S, histories, simulation, stored_messages
 from tests.service.cluster.processes import WorkerProcess, command, settled
 from tests.service.cluster.servers import linked, three_servers
 
 LONGEST_TAKEOVER_S = 15.0
 STAGES, STAGE_EPOCHS = 6, 30
+STAGES_BEFORE_RELOAD, COMMANDS = 3, 48
 
 
 class Drill:
-    def __init__(self, folder, epochs, pace_s):
-        self._folder, self._epochs, self._pace_s = folder, epochs, pace_s
+    def __init__(self, folder, epochs, pace_s, new_tables):
+        self._folder, self._epochs, self._pace_s, self._new_tables = folder, epochs, pace_s, new_tables
         self._sent, self._workers, self._began_s = 0, [], time.monotonic()
         self.faults = {}  # each with its time, and the first epoch sent after it
 
@@ -55,6 +63,7 @@ class Drill:
         await self._feed("killing the worker that deals", 2, "killed worker", victim.kill)
         self._workers.remove(victim)
         await asyncio.gather(self._feed("a new worker joins", 3), self._join(self._servers["nats-1"], settle=False))
+        await self._reload()
 
         victim = await self._partitioner()
         await self._feed("freezing the worker that deals", 2, "frozen worker", lambda: victim.signal(signal.SIGSTOP))
@@ -66,12 +75,22 @@ class Drill:
         assert self._sent == len(self._epochs)
 
     async def _join(self, *servers, settle=True):
-        joining = [WorkerProcess(server.url, self._folder) for server in servers]
+        joining = [WorkerProcess(f"{server.url}?commands=true", self._folder) for server in servers]
         self._workers += joining
         for worker in joining:
             await worker.ready()
         if settle:
             await settled(self._link, len(self._workers))
+
+    async def _reload(self):
+        """Between two stages, since a cluster's journal does not say where a config began to hold."""
+        assert self._sent == STAGES_BEFORE_RELOAD * STAGE_EPOCHS
+        print(f"{time.monotonic() - self._began_s:5.0f} s  a new config", flush=True)
+        write_config(self._folder, self._new_tables)
+        for worker in self._workers:
+            worker.signal(signal.SIGHUP)
+        await until(lambda: all("The config has been read" in worker.log.read_text() for worker in self._workers))
+        await settled(self._link, len(self._workers))
 
     async def _partitioner(self):
         owner = (await status(self._link)).leases[0].owner
@@ -91,6 +110,31 @@ class Drill:
         await settled(self._link, workers)
 
 
+def eventful_epochs(objects):
+    """The config's tables, and each epoch's records. Every tenth receiver's clock slips, and the crosslink jumps."""
+    names, duration_s = [f"SAT-{k}" for k in range(objects)], EVERY_S * STAGES * STAGE_EPOCHS
+    faults = [Fault("SAT-0", "range", start_s=0.5 * duration_s, bias=40.0)]
+    for k in range(2, objects, 10):
+        start_s = duration_s * (0.8 - 0.6 * k / objects)
+        faults.append(Fault(objects=(names[k],), start_s=start_s, end_s=start_s + 120.0, time_bias_s=0.01))
+    fleet, epochs = simulation(objects, STAGES * STAGE_EPOCHS, faults=tuple(faults)), []
+    for record in eventful.with_commands(fleet.measurements, names[3:], COMMANDS):
+        if record.object == names[0] and record.type == "position":
+            epochs.append([])
+        epochs[-1].append(record)
+    return fleet.tables, epochs
+
+
+def unbroken(tables, new_tables, epochs):
+    """The messages of one engine, which gets the new config at the same place."""
+    engine, messages = Dispatcher(checked_context(Config.from_dict(tables))), []
+    for k, records in enumerate(epochs):
+        if k == STAGES_BEFORE_RELOAD * STAGE_EPOCHS:
+            reconfigure(engine, checked_context(Config.from_dict(new_tables)))
+        messages += engine.feed(records)
+    return messages
+
+
 def takeover_s(stored, objects, fault_s, epoch):
     answered = {}
     for message, when in stored:
@@ -107,13 +151,14 @@ def verdict(replayed, stored, faults, limit_s=LONGEST_TAKEOVER_S):
         Counter(json.dumps(estimate, sort_keys=True) for history in each.values() for estimate in history)
         for each in (expected, got)
     )
-    identical = sum(got.get(name) == history for name, history in expected.items())
     missing, extra = (wanted - found).total(), (found - wanted).total()
     burns = len({message.object for message in messages if isinstance(message, Maneuver)})
     takeovers = {name: takeover_s(stored, expected, *fault) for name, fault in faults.items()}
-    passed = got == expected and burns > 0 and max(takeovers.values()) <= limit_s
+    whole, heard = (histories(m for m in each if m.object) for each in (replayed, messages))
+    identical = sum(heard.get(name) == history for name, history in whole.items())
+    passed = heard == whole and burns > 0 and max(takeovers.values()) <= limit_s
     return passed, (
-        f"{'passed' if passed else 'FAILED'}: {identical} of {len(expected)} objects identical to replay "
+        f"{'passed' if passed else 'FAILED'}: {identical} of {len(expected)} objects identical to one engine's "
         f"({burns} with a burn found); {wanted.total():,} estimates, {missing} missing, {extra} extra; "
         f"takeover {', '.join(f'{s:.1f} s ({name})' for name, s in takeovers.items())}; limit {limit_s:g} s"
     )
@@ -126,20 +171,11 @@ async def main():
     parser.add_argument("--limit", type=float, default=LONGEST_TAKEOVER_S, help="seconds that a takeover may last")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        folder, fleet = Path(name), simulation(arguments.objects, STAGES * STAGE_EPOCHS)
-        write_files(fleet, folder, 3600.0)
-        await command(
-            "replay",
-            folder / "measurements.jsonl.gz",
-            "--config",
-            folder / "config.toml",
-            "--out",
-            folder / "replay",
-            "--step",
-            "3600",
-        )
-        replayed = msgspec.json.Decoder(Message).decode_lines((folder / "replay/stream.jsonl").read_bytes())
-        drill, passed = Drill(folder, by_epoch(fleet.measurements), arguments.pace), False
+        folder, (tables, epochs) = Path(name), eventful_epochs(arguments.objects)
+        write_config(folder, tables)
+        new_tables = eventful.reweighed(tables, list(tables["objects"])[::4], 50.0)
+        replayed = unbroken(tables, new_tables, epochs)
+        drill, passed = Drill(folder, epochs, arguments.pace, new_tables), False
         try:
             passed, figures = verdict(replayed, await drill.run(), drill.faults, arguments.limit)
         finally:
@@ -147,7 +183,7 @@ async def main():
                 for log in sorted(folder.glob("**/*.log")):
                     lines = [line for line in log.read_text().splitlines() if "streamod.service.monitor" not in line]
                     print(f"== {log.relative_to(folder)}", *lines[-60:], sep="\n")
-        print(figures)
+        print(figures, eventful.Happenings(replayed), sep="\n")
         return passed
 
 

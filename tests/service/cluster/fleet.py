@@ -14,7 +14,7 @@ EVERY_S = 10
 _MESSAGE = msgspec.json.Decoder(Message)
 
 
-def simulation(objects, epochs, burning=1):
+def simulation(objects, epochs, burning=1, faults=()):
     """Fixes of all, and ranges between the first two. Every `burning`th burns, each at a time of its own."""
     duration_s, satellites = EVERY_S * (epochs - 1), {}
     for k in range(objects):
@@ -34,7 +34,9 @@ def simulation(objects, epochs, burning=1):
     config = {"objects": {"SAT-0": {"observes": ["SAT-1"]}}}
     start = "2025-03-01T00:00:00Z"
     return Simulation(
-        Scenario(start=start, duration_s=duration_s, satellites=satellites, sensors=sensors, config=config)
+        Scenario(
+            start=start, duration_s=duration_s, satellites=satellites, sensors=sensors, config=config, faults=faults
+        )
     )
 
 
