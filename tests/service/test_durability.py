@@ -19,7 +19,7 @@ from streamod.formats.state_folder import StateError
 from streamod.formats.wire.encodings import JSON
 from streamod.messages import Event, Refusal
 from streamod.service.durability import recovery
-from streamod.service.durability.store import Store
+from streamod.service.durability.store import Progress, Store
 from streamod.service.shards import shard
 from streamod.service.transports import input_at
 from streamod_adapters import Address, Chunk
@@ -144,6 +144,15 @@ async def test_nothing_is_published_before_its_record_is_in_the_journal(tmp_path
         may_write.set()
         assert len(estimates(await run.task)) == len(records)
     assert early == []
+
+
+async def test_an_estimate_that_is_not_finite_leaves_the_folder_usable(tmp_path):
+    good = estimates(await served(tmp_path, fleet("A", 5)))[-1]
+    with Store(tmp_path) as store:
+        bad = replace(good, covariance=[float("nan")] * 21)
+        store.record(Progress(store.metadata.delivered, store.metadata.horizon, [], [bad]))
+    with Store(tmp_path) as store:
+        assert estimates(store.latest()) == [good]
 
 
 async def test_a_chunk_is_in_the_journal_when_it_is_acknowledged(tmp_path):

@@ -186,7 +186,7 @@ class Store:
                 database.execute("INSERT INTO checkpoints VALUES (?, ?, ?)", (checkpoint.group, zlib.crc32(data), data))
             database.executemany("DELETE FROM latest WHERE object = ?", [(name,) for name in progress.forgotten])
             rows = [(each.object, each.kind, msgspec.json.encode(each).decode()) for each in progress.latest]
-            database.executemany("REPLACE INTO latest VALUES (?, ?, ?)", rows)
+            database.executemany("REPLACE INTO latest VALUES (?, ?, ?)", [row for row in rows if _reads_back(row[2])])
             database.execute(
                 f"DELETE FROM receipts WHERE number <= (SELECT max(number) FROM receipts) - {RECEIPTS_KEPT}"
             )
@@ -295,6 +295,14 @@ class Store:
 
 def _connect(file: Path) -> sqlite3.Connection:
     return sqlite3.connect(file, timeout=0, isolation_level=None, check_same_thread=False)
+
+
+def _reads_back(message: str) -> bool:
+    """JSON writes a number that is not finite as null, and one such latest message would stop every later start."""
+    try:
+        return "null" not in message or bool(msgspec.json.decode(message, type=Latest))
+    except msgspec.ValidationError:
+        return False
 
 
 def _sync_folder(folder: Path) -> None:
