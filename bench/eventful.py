@@ -17,7 +17,10 @@ _COMMANDS = "exclude", "planned_burn", "include", "restart", "exclude", "forget"
 
 
 def simulation(objects: int, duration_s: float, every_s: float, period_s: float) -> Simulation:
-    """Fixes and ranges. In each period every object burns, a station's clock slips, and another's ranges jump."""
+    """Fixes and ranges. In each period every object burns, a station's clock slips, and another's ranges jump.
+
+    The last object has no first orbit, so it starts cold after a `forget`, and not from one that may be weeks old.
+    """
     starts_s = [k * period_s for k in range(max(int(duration_s / period_s), 1))]
     satellites = {
         f"SAT-{k}": Satellite(
@@ -25,7 +28,7 @@ def simulation(objects: int, duration_s: float, every_s: float, period_s: float)
             inclination_deg=97.8,
             node_deg=360 * k / objects,
             true_anomaly_deg=360 * k / objects,
-            first_guess_sigma_m=100.0,
+            first_guess_sigma_m=100.0 if k < objects - 1 else None,
             burns=tuple(
                 ScenarioBurn(s + period_s * (0.3 + 0.4 * k / objects), 60.0, (0.0, 0.3, 0.05)) for s in starts_s
             ),
