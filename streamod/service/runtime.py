@@ -182,11 +182,15 @@ class Service:
         for content in contents:
             self._position += steps_in(content)
             entries.append(Entry(self._position, content))
-        writing = self._recovery.journal(entries, receipts) if self._recovery and (entries or receipts) else None
-        for entry in entries:  # the shards work while the disk syncs, and `_publish` holds their messages back
-            self.scheduler.dispatch(entry)
-        if writing:
-            await writing
+
+        def dispatch() -> None:
+            for entry in entries:
+                self.scheduler.dispatch(entry)
+
+        if self._recovery and (entries or receipts):
+            await self._recovery.journal(entries, receipts, dispatch)  # `_publish` holds the messages back till then
+        else:
+            dispatch()
         self.inbox.journal_position = self._position
         self._journalled.set()
 

@@ -132,8 +132,12 @@ async def test_events_come_once_each_through_crashes_around_a_decision(tmp_path,
 
 
 async def test_nothing_is_published_before_its_record_is_in_the_journal(tmp_path, monkeypatch):
-    may_write, write = threading.Event(), Store.append_packed
-    monkeypatch.setattr(Store, "append_packed", lambda *arguments: may_write.wait(HUNG_S) and write(*arguments))
+    may_write, append = threading.Event(), Store.append
+
+    def slow_append(store, entries, receipts, syncing):
+        return append(store, entries, receipts, lambda: (syncing(), may_write.wait(HUNG_S)))
+
+    monkeypatch.setattr(Store, "append", slow_append)
     records, worked, feed = fleet("A", 5), [], shard.Shard.feed
     monkeypatch.setattr(shard.Shard, "feed", lambda *arguments: worked.append(feed(*arguments)) or worked[-1])
     with Store(tmp_path) as store:

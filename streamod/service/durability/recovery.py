@@ -10,11 +10,12 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from streamod.engine.snapshot.settings import fingerprint
 from streamod.formats.configuration import Configuration
 from streamod.formats.state_folder import HISTORY_FOLDER, Entry
-from streamod.service.durability.store import Progress, Store, pack
+from streamod.service.durability.store import Progress, Store
 from streamod.service.durability.watermarks import Watermarks
 from streamod.service.shards.jobs import Save
 from streamod.service.shards.scheduler import Scheduler
@@ -81,14 +82,19 @@ class RecoveryManager:
         await scheduler.busy_groups_within(0)
         scheduler.submit([Save(group) for group in self._adapted])
 
-    def journal(self, entries: Sequence[Entry], receipts: Sequence[bytes]) -> Awaitable[None]:
-        """The write begins at once. The entries may be dispatched meanwhile, but not acknowledged or published."""
-        packed = pack(entries)  # before any shard can touch the records
-
-        def append() -> None:
-            self._written_bytes += self._store.append_packed(packed, receipts)
-
-        return asyncio.get_running_loop().run_in_executor(self._thread, append)
+    async def journal(
+        self, entries: Sequence[Entry], receipts: Sequence[bytes], meanwhile: Callable[[], object]
+    ) -> None:
+        """`meanwhile` is called during the sync. Any sooner, its work would keep the interpreter from the writing."""
+        loop = asyncio.get_running_loop()
+        syncing = asyncio.Event()
+        append = partial(self._store.append, entries, receipts, partial(loop.call_soon_threadsafe, syncing.set))
+        written = loop.run_in_executor(self._thread, append)
+        written.add_done_callback(lambda _: syncing.set())  # as it may fail before that
+        await syncing.wait()
+        if not (written.done() and written.exception()):
+            meanwhile()
+        self._written_bytes += await written
 
     async def journal_configuration(self, configuration: Configuration) -> None:
         """Every shard is saved first, so a recovery needs only the last configuration."""

@@ -6,7 +6,7 @@ import secrets
 import shutil
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -77,22 +77,6 @@ class Progress(NamedTuple):
     forgotten: Sequence[str] = ()  # objects, before the latest messages
 
 
-class PackedEntry(NamedTuple):
-    position: int
-    kind: str
-    data: bytes
-
-
-def pack(entries: Iterable[Entry]) -> list[PackedEntry]:
-    """A record that cannot be packed is made a refusal, in place."""
-    return [
-        PackedEntry(position, state.RECORDS, pack_batch(content))
-        if isinstance(content, Batch)
-        else PackedEntry(position, state.FLUSH, msgspec.msgpack.encode(content))
-        for position, content in entries
-    ]
-
-
 class Store:
     """Use it from one thread at a time. Opening raises `StateError`; a write that fails raises `OSError`."""
 
@@ -159,17 +143,17 @@ class Store:
         with self._reading():
             return [bytes.fromhex(d) for (d,) in self._database.execute("SELECT digest FROM receipts ORDER BY number")]
 
-    def append(self, entries: Iterable[Entry], receipts: Sequence[bytes] = ()) -> int:
-        """Returns the bytes that the entries take."""
-        return self.append_packed(pack(entries), receipts)
-
-    def append_packed(self, entries: Iterable[PackedEntry], receipts: Sequence[bytes]) -> int:
-        rows = [(position, kind, zlib.compress(data, 1)) for position, kind, data in entries]
+    def append(
+        self, entries: Iterable[Entry], receipts: Sequence[bytes] = (), syncing: Callable[[], object] = lambda: None
+    ) -> int:
+        """Returns the bytes that the entries take. `syncing` is called when only the wait for the disk is left."""
+        rows = [(position, *_packed(content)) for position, content in entries]
         with self._writing():
             self._database.executemany("INSERT INTO journal VALUES (?, ?, ?)", rows)
             if receipts:  # in one statement, as each costs a wait for the interpreter
                 digests = msgspec.json.encode([receipt.hex() for receipt in receipts]).decode()
                 self._database.execute("INSERT INTO receipts (digest) SELECT value FROM json_each(?)", (digests,))
+            syncing()
         self.position = rows[-1][0] if rows else self.position
         self.journal_bytes += (size_bytes := sum(len(data) + _ROW_BYTES for _, _, data in rows))
         return size_bytes
@@ -295,6 +279,12 @@ class Store:
 
 def _connect(file: Path) -> sqlite3.Connection:
     return sqlite3.connect(file, timeout=0, isolation_level=None, check_same_thread=False)
+
+
+def _packed(content: Batch | list[str]) -> tuple[str, bytes]:
+    if isinstance(content, Batch):
+        return state.RECORDS, zlib.compress(pack_batch(content), 1)
+    return state.FLUSH, zlib.compress(msgspec.msgpack.encode(content), 1)
 
 
 def _reads_back(message: str) -> bool:
