@@ -22,7 +22,7 @@ from streamod.simulation.scenario import Scenario, ScenarioSensor
 from streamod.simulation.simulator import Simulation
 
 _EVERY_S, _ORBITS = 10.0, 10
-_FLEET, _SMALL_FLEET = 10_000, 100
+_FLEET, _SMALL_FLEET = 10_000, 50
 _MINUTE_EPOCHS, _HOUR_EPOCHS = 6, 360
 _FULL_HOURS, _TIMED_HOURS = 9, 3  # by when every window is full and has slid; and the last of those
 _PACED_EPOCHS = 300
