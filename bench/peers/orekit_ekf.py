@@ -1,4 +1,4 @@
-"""Orekit's extended Kalman filter. Only its loop is timed, after a run that lets Java compile it."""
+"""Orekit's extended Kalman filter. Only its loop is timed, once Java has compiled it."""
 
 import time
 from itertools import groupby
@@ -14,13 +14,20 @@ from streamod.earth.time import clock
 from streamod.messages import Measurement
 from streamod.numerics.jit import Floats
 
-_WARM_UP_EPOCHS = 1000
+_MOST_RUNS = 30
+_QUIET_SHARE = 0.05  # of a run's time, that Java may still spend compiling
 
 
 def track(workload: Workload) -> TimedRun:
-    epochs = _epochs(workload)
-    _filter(workload, dict(list(epochs.items())[:_WARM_UP_EPOCHS]))
-    return _filter(workload, epochs)
+    """Java compiles for many runs, on the same core, so an early one is several times too slow."""
+    epochs, runs = _epochs(workload), []
+    compiler = jpype.JClass("java.lang.management.ManagementFactory").getCompilationMXBean()
+    for _ in range(_MOST_RUNS):
+        before_ms = compiler.getTotalCompilationTime()
+        runs.append(_filter(workload, epochs))
+        if (compiler.getTotalCompilationTime() - before_ms) / 1e3 < _QUIET_SHARE * runs[-1].elapsed_s:
+            break
+    return min(runs, key=lambda run: run.elapsed_s)
 
 
 def _filter(workload: Workload, epochs: dict[str, Java]) -> TimedRun:
@@ -35,11 +42,8 @@ def _filter(workload: Workload, epochs: dict[str, Java]) -> TimedRun:
 def _estimator(workload: Workload) -> Java:
     orekit, start = start_orekit(), workload.start
     conversion, sequential = orekit.propagation.conversion, orekit.estimation.sequential
-    # One fourth-order step reaches the next fix; the gaps between passes call for longer steps of a higher order.
-    in_passes = bool(workload.simulation.scenario.stations)
-    stepping = (
-        conversion.LutherIntegratorBuilder(60.0) if in_passes else conversion.ClassicalRungeKuttaIntegratorBuilder(10.0)
-    )
+    # One fourth-order step reaches the next measurement. A higher order saves less in the gaps than it costs in passes.
+    stepping = conversion.ClassicalRungeKuttaIntegratorBuilder(30.0)
     orbit = orekit.orbit(start.time_ns, start.state_gcrf)
     propagators = conversion.NumericalPropagatorBuilder(orbit, stepping, orekit.orbits.PositionAngleType.TRUE, 1.0)
     for force in orekit.gravity_sun_and_moon(PEER_DEGREE):
