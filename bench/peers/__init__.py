@@ -1,1 +1,1 @@
-"""The other orbit filters, one module each. Each has `track(workload) -> TimedRun`."""
+"""The other orbit filters. Each `*_ekf` module has `track(workload) -> TimedRun`; the rest prepare their inputs."""
