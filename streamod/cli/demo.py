@@ -92,6 +92,7 @@ async def _play(
             await inbox.put(Chunk("demo", JSON.encode(measurements)))
         played.set()
 
+    warm_up()  # before the live display, which leaves no line for the compiler's progress
     screen.print(f"Tracking simulated satellites at {speed:,.0f} times real time.")
     screen.print("The service is told of no burn, and of no wrong clock.\n")
     with stopped_by_signals(service), displayed(Scoreboard(mission), screen) as show:

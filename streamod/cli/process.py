@@ -14,6 +14,7 @@ from typing import Any, NoReturn, TypeVar
 from streamod.service.logs import JsonFormatter, use_json_logs
 
 FAILED, UNUSABLE = 1, 2
+_BAR_CELLS = 30
 T = TypeVar("T")
 
 
@@ -25,6 +26,13 @@ class _StderrHandler(logging.Handler):
 def say(text: str) -> None:
     # `sys.stderr` is looked up each time, because a live display stands in for it while it is drawn.
     print(f"streamod: {text}", file=sys.stderr, flush=True)
+
+
+def _draw_compiling(done: float | None) -> None:
+    """On a terminal that has no live display. The cursor is left at the start of the line, for what comes next."""
+    if sys.stderr is sys.__stderr__ and sys.stderr and sys.stderr.isatty():
+        bar = "" if done is None else f"compiling [{'#' * round(_BAR_CELLS * done):{_BAR_CELLS}}] {done:4.0%}"
+        print(f"{bar:{_BAR_CELLS + 17}}", end="\r", file=sys.stderr, flush=True)
 
 
 def fail(cause: object, status: int) -> NoReturn:
@@ -47,14 +55,15 @@ def run_async(main: Coroutine[Any, Any, T]) -> T:
 def running(*, json_logs: bool = False) -> Iterator[None]:
     from streamod.config import ConfigError
     from streamod.formats.recording import RecordingError
+    from streamod.numerics.compile_progress import PROGRESS
     from streamod_adapters import AddressError
 
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StderrHandler()])
-    gc.set_threshold(50_000)  # a batch allocates thousands of short-lived lists, and none is in a cycle
     if json_logs:
         use_json_logs()
     try:
-        yield
+        with PROGRESS.shown_by(_draw_compiling):
+            yield
     except (AddressError, ConfigError, RecordingError) as error:
         fail(error, UNUSABLE)
     except OSError as error:

@@ -9,6 +9,7 @@ from rich.progress import Progress
 from rich.table import Column, Table
 
 from streamod.formats.recording import Recording
+from streamod.numerics.compile_progress import PROGRESS
 from streamod.reporting.summary import Summary
 
 _UNWRAPPED_COLUMNS = 400
@@ -26,7 +27,9 @@ def progress_bar(action: str, recording: Recording) -> Iterator[Callable[[], Non
     stderr = Console(stderr=True)
     with Progress(console=stderr, transient=True, redirect_stdout=False, disable=not stderr.is_terminal) as progress:
         task = progress.add_task(action, total=recording.size_bytes)
-        yield lambda: progress.update(task, completed=recording.read_bytes)
+        compiling = progress.add_task("compiling", total=1.0, visible=False)
+        with PROGRESS.shown_by(lambda done: progress.update(compiling, completed=done, visible=done is not None)):
+            yield lambda: progress.update(task, completed=recording.read_bytes)
 
 
 def table(*texts: str, numbers: Iterable[str] = ()) -> Table:

@@ -1,25 +1,23 @@
 """How hot loops are compiled: by numba, without the GIL or the heap, cached under a digest of their sources."""
 
 import hashlib
-import logging
 import os
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.core import cgutils, event, types
+from numba.core import cgutils, registry, types
 from numba.extending import intrinsic
 from numba.np import arrayobj
 from numpy.typing import NDArray
 
+from streamod.numerics.callees import WholeCompiler, callee_type
+from streamod.numerics.compile_progress import PROGRESS
 from streamod.numerics.kernel_cache import function_cache, say_unwritable
-
-log = logging.getLogger(__name__)
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -41,9 +39,16 @@ _OPTIONS = {
 }
 
 
+class _Kernel(registry.CPUDispatcher):
+    @cached_property
+    def _numba_type_(self) -> Any:
+        return callee_type(self.py_func, _OPTIONS)
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on first use."""
-    compiled = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    compiled: Any = _Kernel(function, targetoptions={**_OPTIONS, "nopython": True}, pipeline_class=WholeCompiler)
+    PROGRESS.kernels += 1
     try:
         # Numba's cache notices a change only in a function's own file, so the folder's name stands for all it calls.
         compiled._cache = function_cache(function, cache_root() / source_digest(PACKAGE_ROOT, function.__module__))
@@ -118,20 +123,3 @@ def _stack_array(_typing_context: Any, rows: Any, columns: Any) -> Any:
 
 
 scratch = cast(Callable[[int, int], Floats], intrinsic(prefer_literal=True)(_stack_array))
-
-
-class _CompilingNotice(event.Listener):
-    """Says once why the first run is slow."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("streamod."):
-            self.said = True
-            log.warning("compiling the numerical kernels; this happens once and takes about a minute")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompilingNotice())  # type: ignore[no-untyped-call]
