@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamod.dynamics.gravity import degree_needed, harmonics
+from streamod.dynamics.gravity import degree_needed
 from streamod.dynamics.parameters import BY_CD, BY_CR, BY_CYCLE, BY_EMPIRICAL, BY_MU, RADIATION_CYCLE_RATIO
 from streamod.earth.atmosphere import density
 from streamod.earth.constants import (
@@ -31,7 +31,6 @@ from streamod.numerics.vectors import (
     cross,
     dot,
     norm,
-    onto,
     rtn_axes,
     scaled,
     subtract,
@@ -81,8 +80,7 @@ class Drag(NamedTuple):
 @kernel
 def perturbations(
     satellite: Record,
-    field: Floats,
-    degree: int,
+    field_itrf_m_s2: Vector,
     tables: EnvironmentTables,
     offsets: Floats,
     time_ns: int,
@@ -94,9 +92,9 @@ def perturbations(
 ) -> Vector:
     """Every modelled force but `oblate_gravity` about `pole`, the empirical acceleration and thrust.
 
-    Those three are left to the caller, who may iterate on them. `offsets` [quantity] are the force parameters'
-    departures from nominal. The whole acceleration's partials by position are added to `gradient` [3, 3], and those by
-    the force parameters are put in `partials` [3, quantity].
+    Those three are left to the caller, who may iterate on them, and who gives the field's `harmonics`. `offsets`
+    [quantity] are the force parameters' departures from nominal. The whole acceleration's partials by position are
+    added to `gradient` [3, 3], and those by the force parameters are put in `partials` [3, quantity].
     """
     mu = satellite.mu_m3_s2 + offsets[BY_MU]
     axes = rtn_axes(position_m, velocity_m_s)
@@ -111,7 +109,7 @@ def perturbations(
     by_cd, growth_per_m = drag(satellite.drag_area_m2_kg, log_density, geometry, position_m, velocity_m_s)
     by_cr = radiation_per_cr(satellite, geometry, position_m)
 
-    total = finer_gravity(satellite, field, degree, geometry, position_m, velocity_m_s)
+    total = finer_gravity(satellite, field_itrf_m_s2, geometry, position_m, velocity_m_s)
     # `finer_gravity` uses the pole of the instant, which may not be the caller's.
     total = add(total, oblate_gravity(mu, j2, position_m, geometry.pole))
     total = subtract(total, oblate_gravity(mu, j2, position_m, pole))
@@ -172,11 +170,11 @@ def oblateness(satellite: Record) -> float:
 
 @kernel
 def finer_gravity(
-    satellite: Record, field: Floats, degree: int, geometry: Geometry, position_m: Vector, velocity_m_s: Vector
+    satellite: Record, field_itrf_m_s2: Vector, geometry: Geometry, position_m: Vector, velocity_m_s: Vector
 ) -> Vector:
     """All of gravity that `oblate_gravity` leaves out: the rest of the field, Sun, Moon, tides and relativity."""
     mu = satellite.mu_m3_s2
-    total = along(geometry.itrf, harmonics(field, degree, mu, onto(geometry.itrf, position_m)))
+    total = along(geometry.itrf, field_itrf_m_s2)
     total = add(total, oblate_gravity(mu, 0.0, position_m, geometry.pole))
     total = subtract(total, oblate_gravity(mu, oblateness(satellite), position_m, geometry.pole))
     if satellite.sun:

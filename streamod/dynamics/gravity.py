@@ -8,13 +8,12 @@ import numpy as np
 
 from streamod.numerics.jit import Floats, kernel, scratch
 from streamod.numerics.simd import LANES, everywhere, multiply_add, read, write
-from streamod.numerics.vectors import Vector, add_scaled, dot, norm, scaled
+from streamod.numerics.vectors import Vector, add_scaled, dot, load, norm, scaled, store
 
 MAX_DEGREE = 120
 FIELD_RADIUS_M = 6_378_136.3
 
-_FROM_PREVIOUS, _FROM_SECOND, _COSINE, _SINE, _SLOPE_COSINE, _SLOPE_SINE, _SECTORAL = range(0, 7 * LANES, LANES)
-_BLOCKS = MAX_DEGREE // LANES + 1
+_FROM_PREVIOUS, _FROM_SECOND, _COSINE, _SINE, _SLOPE_COSINE, _SLOPE_SINE, _RADIAL_COSINE, _RADIAL_SINE = range(8)
 
 
 def egm2008() -> Floats:
@@ -25,75 +24,82 @@ def egm2008() -> Floats:
 
 @cache
 def field_table() -> Floats:
-    """[block of orders, n, term and lane]: the recursion for the derived Legendre functions A, and what they multiply.
+    """[m, n, term]: the recursion for the derived Legendre functions A, and what they multiply.
 
     The slope of A[n, m] is a multiple of A[n, m + 1], so the slope's coefficients are filed under the next order.
+    A[m, m] is a constant, which stands in the place of its recursion's first factor.
     """
     coefficients = egm2008()
     coefficients[:, :2] = 0
-    terms = np.zeros((7, MAX_DEGREE + 1, _BLOCKS * LANES))
+    terms = np.zeros((8, MAX_DEGREE + 2, MAX_DEGREE + 1))
     degrees = np.arange(MAX_DEGREE + 1)
     n, m = np.tril_indices(MAX_DEGREE + 1, -1)
+    terms[0, degrees, degrees] = np.sqrt(np.cumprod(np.concatenate([[1.0, 3.0], 1 + 0.5 / degrees[2:]])))
     terms[0, n, m] = np.sqrt((4 * n**2 - 1) / (n**2 - m**2))
     terms[1, n, m] = np.sqrt((2 * n + 1) * ((n - 1) ** 2 - m**2) / (abs(2 * n - 3) * (n**2 - m**2)))
-    terms[2:4, :, : MAX_DEGREE + 1] = coefficients
+    terms[2:4, :-1] = coefficients
     terms[4:6, n, m + 1] = coefficients[:, n, m] * np.sqrt((n - m) * (n + m + 1) / np.where(m == 0, 2, 1))
-    terms[6, degrees, degrees] = np.sqrt(np.cumprod(np.concatenate([[1.0, 3.0], 1 + 0.5 / degrees[2:]])))
-    return terms.reshape(7, -1, _BLOCKS, LANES).transpose(2, 1, 0, 3).reshape(_BLOCKS, MAX_DEGREE + 1, -1).copy()
+    terms[6:8, :-1] = coefficients * (degrees[:, None] + 1)
+    return terms.T.copy()
 
 
 @kernel
 def harmonics(table: Floats, degree: int, mu: float, position_itrf_m: Vector) -> Vector:
     """The acceleration from degrees 2 to `degree`, in ITRF axes."""
-    radius_m = norm(position_itrf_m)
-    up = scaled(1 / radius_m, position_itrf_m)
-    ratio = FIELD_RADIUS_M / radius_m
-    sums = scratch(6, LANES)
-    x = y = z = inward = 0.0
-    real, imaginary = 1.0, 0.0  # (R (x + iy) / r²)^m
-    last_real, last_imaginary = 0.0, 0.0  # the power before
-    for first in range(0, degree + 1, LANES):
-        _sum_over_degrees(table[first // LANES], first, degree, ratio * up[2], -(ratio**2), sums)
-        for lane in range(LANES):
-            x += (first + lane) * (sums[0, lane] * last_real + sums[1, lane] * last_imaginary)
-            y += (first + lane) * (sums[1, lane] * last_real - sums[0, lane] * last_imaginary)
-            z += sums[2, lane] * last_real + sums[3, lane] * last_imaginary
-            inward += sums[4, lane] * real + sums[5, lane] * imaginary
-            last_real, last_imaginary = real, imaginary
-            real = ratio * (up[0] * last_real - up[1] * last_imaginary)
-            imaginary = ratio * (up[0] * last_imaginary + up[1] * last_real)
-    sideways = scaled(ratio, (x, y, z))
-    return scaled(mu / radius_m**2, add_scaled(sideways, -inward - dot(up, sideways), up))
+    vectors = scratch(1, 3)
+    store(vectors[0], position_itrf_m)
+    harmonics_at(table, degree, mu, vectors)
+    return load(vectors[0])
 
 
 @kernel
-def _sum_over_degrees(
-    block: Floats, first: int, degree: int, first_factor: float, second_factor: float, sums: Floats
-) -> None:
-    """For one block of orders: (R/r)^(n - m) A[n, m] times each coefficient, summed over n.
+def harmonics_at(table: Floats, degree: int, mu: float, vectors: Floats) -> None:
+    """As `harmonics`, for up to `LANES` positions at once, in place. Reading the table takes as long as using it."""
+    scaled_up = scratch(4, LANES)  # R r / |r|², and (R / |r|)²
+    for lane in range(len(vectors)):
+        position_m = load(vectors[lane])
+        store(scaled_up[:, lane], scaled(FIELD_RADIUS_M / dot(position_m, position_m), position_m))
+        scaled_up[3, lane] = FIELD_RADIUS_M**2 / dot(position_m, position_m)
+    sums = scratch(4, LANES)
+    _sum_terms(table, degree, scaled_up, sums)
+    for lane in range(len(vectors)):
+        radius_m = norm(load(vectors[lane]))
+        up = scaled(1 / radius_m, load(vectors[lane]))
+        sideways = scaled(FIELD_RADIUS_M / radius_m, load(sums[:, lane]))
+        store(vectors[lane], scaled(mu / radius_m**2, add_scaled(sideways, -sums[3, lane] - dot(up, sideways), up)))
 
-    With u the sine of the latitude, the factors are u R/r and -(R/r)². The table has a and b of the recursion
+
+@kernel
+def _sum_terms(table: Floats, degree: int, scaled_up: Floats, sums: Floats) -> None:
+    """Pines's four sums, along x, y and z and inwards. With u the sine of the latitude, the table has a and b of
 
         A[n, m] = a[n, m] u A[n - 1, m] - b[n, m] A[n - 2, m]
+
+    Here each `value` is (R/r)^(n - m) A[n, m], and the rest of (R/r)^n goes with (R (x + iy) / r²)^m.
     """
-    previous = second = everywhere(0.0)
-    cosine = sine = slope_cosine = slope_sine = radial_cosine = radial_sine = everywhere(0.0)
-    for n in range(first, degree + 1):
-        terms = block[n]
-        value = read(terms, _FROM_SECOND) * second_factor * second
-        if n < first + LANES:
-            value = value + read(terms, _SECTORAL)
-        value = multiply_add(read(terms, _FROM_PREVIOUS) * first_factor, previous, value)
-        second = previous
-        previous = value
-        radial = value * (n + 1.0)
-        cosine = multiply_add(value, read(terms, _COSINE), cosine)
-        sine = multiply_add(value, read(terms, _SINE), sine)
-        radial_cosine = multiply_add(radial, read(terms, _COSINE), radial_cosine)
-        radial_sine = multiply_add(radial, read(terms, _SINE), radial_sine)
-        slope_cosine = multiply_add(value, read(terms, _SLOPE_COSINE), slope_cosine)
-        slope_sine = multiply_add(value, read(terms, _SLOPE_SINE), slope_sine)
-    for k, lanes in enumerate((cosine, sine, slope_cosine, slope_sine, radial_cosine, radial_sine)):
+    s, t, u, ratio_squared = read(scaled_up[0], 0), read(scaled_up[1], 0), read(scaled_up[2], 0), read(scaled_up[3], 0)
+    x = y = z = inward = imaginary = last_real = last_imaginary = everywhere(0.0)  # `last` is of the order before
+    real = everywhere(1.0)
+    for m in range(degree + 1):
+        cosine = sine = slope_cosine = slope_sine = radial_cosine = radial_sine = previous = everywhere(0.0)
+        value = everywhere(table[m, m, _FROM_PREVIOUS])
+        for n in range(m, degree + 1):
+            terms, following = table[np.uint64(m), np.uint64(n)], table[np.uint64(m), np.uint64(n + 1)]
+            cosine = multiply_add(value, terms[_COSINE], cosine)
+            sine = multiply_add(value, terms[_SINE], sine)
+            slope_cosine = multiply_add(value, terms[_SLOPE_COSINE], slope_cosine)
+            slope_sine = multiply_add(value, terms[_SLOPE_SINE], slope_sine)
+            radial_cosine = multiply_add(value, terms[_RADIAL_COSINE], radial_cosine)
+            radial_sine = multiply_add(value, terms[_RADIAL_SINE], radial_sine)
+            from_second = ratio_squared * -following[_FROM_SECOND] * previous
+            previous, value = value, multiply_add(u * following[_FROM_PREVIOUS], value, from_second)
+        x = x + (cosine * last_real + sine * last_imaginary) * m
+        y = y + (sine * last_real - cosine * last_imaginary) * m
+        z = z + slope_cosine * last_real + slope_sine * last_imaginary
+        inward = inward + radial_cosine * real + radial_sine * imaginary
+        last_real, last_imaginary = real, imaginary
+        real, imaginary = s * real - t * imaginary, s * imaginary + t * real
+    for k, lanes in enumerate((x, y, z, inward)):
         write(sums[k], 0, lanes)
 
 

@@ -14,12 +14,14 @@ import numpy as np
 
 from streamod.dynamics import parameters
 from streamod.dynamics.forces import gravity_degree, oblate_gravity, oblateness, perturbations
+from streamod.dynamics.gravity import harmonics_at
 from streamod.dynamics.parameters import BY_EMPIRICAL, BY_MU
 from streamod.dynamics.thrust import thrust_rtn
 from streamod.earth.atmosphere import height_m
 from streamod.earth.environment import EnvironmentTables, geometry_at
 from streamod.earth.time import DAY_NS, SECOND_NS
 from streamod.numerics.jit import Floats, Record, Records, kernel, scratch
+from streamod.numerics.simd import LANES, Lanes, everywhere, multiply_add, read, write
 from streamod.numerics.vectors import (
     Vector,
     add,
@@ -27,6 +29,7 @@ from streamod.numerics.vectors import (
     along,
     load,
     norm,
+    onto,
     rtn_axes,
     scaled,
     store,
@@ -48,7 +51,6 @@ _ORDERS = np.arange(2, POWERS)
 _TO_POWERS = np.linalg.inv(np.vander(_FRACTIONS, increasing=True)) / (_ORDERS * (_ORDERS - 1))[:, None]
 _TO_POSITIONS = _FRACTIONS[:, None] ** _ORDERS @ _TO_POWERS
 _TO_VELOCITIES = _ORDERS * _FRACTIONS[:, None] ** (_ORDERS - 1) @ _TO_POWERS
-_WIDTH = 3 * QUANTITIES
 _STAGE_ROWS = 3 * STAGES
 
 
@@ -124,16 +126,21 @@ def take_step(
     gradients = scratch(_STAGE_ROWS, 3)
     partials = scratch(_STAGE_ROWS, QUANTITIES)
     lowest_m = min(norm(load(state)), norm(_stage(state, step_s, accelerations, STAGES - 1)[0]))
-    degree = gravity_degree(satellite, lowest_m)
+    harmonic = scratch(STAGES, 3)  # each stage's position in ITRF, and then the field's acceleration there
+    for i in range(STAGES):
+        time_ns = start_ns + round(_FRACTIONS[i] * (end_ns - start_ns))
+        position_m = _stage(state, step_s, accelerations, i)[0]
+        if not height_m(position_m, pole) > LOWEST_HEIGHT_M:
+            return False
+        store(harmonic[i], onto(geometry_at(tables, time_ns).itrf, position_m))
+    harmonics_at(field, gravity_degree(satellite, lowest_m), satellite.mu_m3_s2, harmonic)
     for i in range(STAGES):
         time_ns = start_ns + round(_FRACTIONS[i] * (end_ns - start_ns))
         position_m, velocity_m_s = _stage(state, step_s, accelerations, i)
-        if not height_m(position_m, pole) > LOWEST_HEIGHT_M:
-            return False
         gradient = gradients[3 * i : 3 * i + 3]
         partial = partials[3 * i : 3 * i + 3]
         total_m_s2 = perturbations(
-            satellite, field, degree, tables, offsets, time_ns, position_m, velocity_m_s, pole, gradient, partial
+            satellite, load(harmonic[i]), tables, offsets, time_ns, position_m, velocity_m_s, pole, gradient, partial
         )
         store(perturbing[i], total_m_s2)
     _iterate_stages(state, step_s, mu, j2, pole, applied_rtn, perturbing, accelerations)
@@ -175,38 +182,42 @@ def _fill_path(
     state: Floats, step_s: float, accelerations: Floats, gradients: Floats, partials: Floats, path: Floats
 ) -> None:
     """Solve the variational equations Y'' = (da/dr) Y + da/dp at the stages, and fit the polynomials."""
-    second = scratch(STAGES, _WIDTH)
-    stage = scratch(1, _WIDTH)[0]
+    unforced = scratch(_STAGE_ROWS, QUANTITIES)  # Y(0) + t Y'(0)
+    for i in range(STAGES):
+        for axis in range(3):
+            unforced[3 * i + axis, axis] = 1.0
+            unforced[3 * i + axis, 3 + axis] = _FRACTIONS[i] * step_s
+    second = scratch(_STAGE_ROWS, QUANTITIES)  # Y''
     for _ in range(4):
         for i in range(STAGES):
-            for q in range(_WIDTH):
-                total = 0.0
-                for j in range(STAGES):
-                    total += _TO_POSITIONS[i, j] * second[j, q]
-                stage[q] = total * step_s**2
-            for axis in range(3):
-                stage[axis * QUANTITIES + axis] += 1.0
-                stage[axis * QUANTITIES + axis + 3] += _FRACTIONS[i] * step_s
-            for axis in range(3):
-                x, y, z = load(gradients[3 * i + axis])
-                for q in range(QUANTITIES):
-                    coupling = x * stage[q] + y * stage[QUANTITIES + q] + z * stage[2 * QUANTITIES + q]
-                    second[i, axis * QUANTITIES + q] = partials[3 * i + axis, q] + coupling
+            for at in range(0, QUANTITIES, LANES):
+                x = _over_stages(_TO_POSITIONS[i], second, 0, at) * step_s**2 + read(unforced[3 * i], at)
+                y = _over_stages(_TO_POSITIONS[i], second, 1, at) * step_s**2 + read(unforced[3 * i + 1], at)
+                z = _over_stages(_TO_POSITIONS[i], second, 2, at) * step_s**2 + read(unforced[3 * i + 2], at)
+                for row in range(3 * i, 3 * i + 3):
+                    coupling = x * gradients[row, 0] + y * gradients[row, 1] + z * gradients[row, 2]
+                    write(second[row], at, coupling + read(partials[row], at))
     for axis in range(3):
         for i in range(STAGES):
-            second[i, axis * QUANTITIES + VALUE] = accelerations[i, axis]
-        for q in range(QUANTITIES):
-            path[0, axis, q] = path[1, axis, q] = 0.0
-        for power in range(2, POWERS):
-            for q in range(QUANTITIES):
-                total = 0.0
-                for j in range(STAGES):
-                    total += _TO_POWERS[power - 2, j] * second[j, axis * QUANTITIES + q]
-                path[power, axis, q] = total * step_s**2
+            second[3 * i + axis, VALUE] = accelerations[i, axis]
+        for at in range(0, QUANTITIES, LANES):
+            write(path[0, axis], at, everywhere(0.0))
+            write(path[1, axis], at, everywhere(0.0))
+            for power in range(2, POWERS):
+                write(path[power, axis], at, _over_stages(_TO_POWERS[power - 2], second, axis, at) * step_s**2)
         path[0, axis, VALUE] = state[axis]
         path[1, axis, VALUE] = state[3 + axis] * step_s
         path[0, axis, axis] = 1.0
         path[1, axis, 3 + axis] = step_s
+
+
+@kernel
+def _over_stages(weights: Floats, by_stage: Floats, axis: int, at: int) -> Lanes:
+    """A weighted sum, along one axis, of some of the quantities."""
+    sums = everywhere(0.0)
+    for j in range(STAGES):
+        sums = multiply_add(weights[j], read(by_stage[3 * j + axis], at), sums)
+    return sums
 
 
 @kernel

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     class Lanes:
         def __add__(self, other: "Lanes | float") -> "Lanes": ...
+        def __sub__(self, other: "Lanes | float") -> "Lanes": ...
         def __mul__(self, other: "Lanes | float") -> "Lanes": ...
 
 else:
@@ -123,6 +124,7 @@ def _define(symbol: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 read: Callable[[Floats, int], Lanes] = _NUMBA.intrinsic(_read)
 write: Callable[[Floats, int, Lanes], None] = _NUMBA.intrinsic(_write)

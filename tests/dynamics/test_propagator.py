@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 from bench.orekit_bridge import start_orekit, state_of
 from streamod.dynamics import forces
 from streamod.dynamics.forces import spacecraft_record
-from streamod.dynamics.gravity import field_table
+from streamod.dynamics.gravity import field_table, harmonics
 from streamod.dynamics.propagator import PropagationError, propagate
 from streamod.dynamics.step import Offsets
 from streamod.dynamics.thrust import NO_THRUST, THRUST
@@ -70,9 +70,10 @@ def test_with_every_force_the_integrator_agrees_with_dop853(name, hours, max_ste
     def acceleration(t, state):
         now, position_m, velocity_m_s = geometry(int(after(t))), tuple(state[:3]), tuple(state[3:])
         drag = forces.drag(0.02, tables_at(int(after(t))).log_density[0], now, position_m, velocity_m_s)
+        field_m_s2 = harmonics(field_table(), 12, EARTH_MU_M3_S2, tuple(np.array(now.itrf) @ position_m))
         parts = [
             forces.oblate_gravity(EARTH_MU_M3_S2, EARTH_J2, position_m, now.pole),
-            forces.finer_gravity(satellite, field_table(), 12, now, position_m, velocity_m_s),
+            forces.finer_gravity(satellite, field_m_s2, now, position_m, velocity_m_s),
             drag.per_cd_m_s2,
             forces.radiation_per_cr(satellite, now, position_m),
         ]

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from streamod.dynamics.descent import heights_m
 from streamod.dynamics.forces import oblate_gravity, perturbations, spacecraft_record
-from streamod.dynamics.gravity import field_table
+from streamod.dynamics.gravity import field_table, harmonics
 from streamod.dynamics.step import NO_OFFSETS, QUANTITIES
 from streamod.earth.constants import ASTRONOMICAL_UNIT_M, EARTH_J2, EARTH_RADIUS_M, SOLAR_PRESSURE_PA
 from streamod.earth.constants import EARTH_MU_M3_S2 as MU
@@ -45,7 +45,8 @@ def by_scipy(simulation, from_s, until_s, extra, area_m2_kg=0.0, cd=lambda _: 2.
         position, velocity, pole = tuple(state[:3]), tuple(state[3:]), geometry(time_ns).pole
         forces, spare = spacecraft_record(area_m2_kg, cd=cd(time_s), cr=cr), np.zeros((3, QUANTITIES))
         where = (time_ns, position, velocity, pole, np.zeros((3, 3)), spare)
-        natural = perturbations(forces, field_table(), 70, tables_at(time_ns), NO_OFFSETS.by_quantity(), *where)
+        field_m_s2 = harmonics(field_table(), 70, MU, tuple(np.array(geometry(time_ns).itrf) @ position))
+        natural = perturbations(forces, field_m_s2, tables_at(time_ns), NO_OFFSETS.by_quantity(), *where)
         return [*velocity, *(np.add(natural, oblate_gravity(MU, EARTH_J2, position, pole)) + extra(time_s, state))]
 
     first = states(simulation, [from_s])[0]

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamod.dynamics.forces import add_gravity_gradient, gravity_degree, oblate_gravity, oblateness, perturbations
-from streamod.dynamics.gravity import field_table
+from streamod.dynamics.gravity import field_table, harmonics
 from streamod.dynamics.parameters import QUANTITIES, VALUE
 from streamod.earth.constants import EARTH_MU_M3_S2, EARTH_RADIUS_M
 from streamod.earth.environment import EnvironmentTables, geometry_at
 from streamod.estimation.spline.basis import ORDER, Knots, design
 from streamod.numerics.banded import BAND, BandRows
 from streamod.numerics.jit import Floats, Integers, Record, kernel, scratch
-from streamod.numerics.vectors import add, load, norm, store
+from streamod.numerics.vectors import add, load, norm, onto, store
 
 HARD_M_S2 = 1e-13  # so far below what any measurement resolves that the solution is that of Lagrange's multipliers
 AVERAGING_S = 60.0
@@ -111,14 +111,14 @@ def _accelerations(
     for i, time_ns in enumerate(times_ns):
         position_m = load(motions[i])
         velocity_m_s = load(motions[i, 3:])
-        pole = geometry_at(tables, time_ns).pole
+        geometry = geometry_at(tables, time_ns)
+        pole = geometry.pole
         total_m_s2 = oblate_gravity(mu, j2, position_m, pole)
         if norm(position_m) > _LOWEST_M:
             degree = gravity_degree(spacecraft, norm(position_m))
             perturbing_m_s2 = perturbations(
                 spacecraft,
-                field,
-                degree,
+                harmonics(field, degree, mu, onto(geometry.itrf, position_m)),
                 tables,
                 offsets,
                 time_ns,
