@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamod.numerics.jit import Floats, Records, kernel
-from streamod.numerics.vectors import ZERO, Vector, add_scaled, load
+from streamod.numerics.vectors import ZERO, Vector, add_scaled, load, norm
 
 THRUST = np.dtype(
     [
@@ -45,6 +45,17 @@ def thrust_rtn(pieces: Records, member: int, time_ns: int) -> Vector:
                 total = add_scaled(total, power, load(piece.powers_rtn[k]))
                 power *= elapsed_s
     return total
+
+
+@kernel
+def is_coasting(pieces: Records, member: int, start_ns: int, end_ns: int) -> bool:
+    """Whether a member has no thrust at any time between these."""
+    for piece in pieces:
+        if piece.member == member and piece.start_ns < end_ns and start_ns < piece.end_ns:
+            for k in range(4):
+                if norm(load(piece.powers_rtn[k])) != 0:
+                    return False
+    return True
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The Earth's attitude, the Sun and the Moon: computed by ERFA on a coarse grid, interpolated in kernels."""
 
 from functools import lru_cache
+from itertools import count
 from math import cos, sin
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,6 +24,7 @@ _DAY_FRACTIONS = np.arange(-1, DAY_NS // SAMPLE_NS + 2) * SAMPLE_NS / DAY_NS
 # A sample is seven vectors: the three axes of the celestial intermediate frame, and then these.
 _ANGLES, _POLE_OFFSET, _SUN, _MOON = range(3, 7)
 _VECTORS = 7
+_SERIALS = count()
 
 
 class EnvironmentTables(NamedTuple):
@@ -47,6 +49,7 @@ class Environment:
     """Makes and remembers the tables for whatever days are asked for."""
 
     def __init__(self, orientation: "OrientationTable", weather: "SpaceWeather") -> None:
+        self.serial = next(_SERIALS)  # unlike its id, it is never another's
         self._orientation = orientation
         self._weather = weather
         self._day = lru_cache(maxsize=96)(self._compute_day)

@@ -15,6 +15,24 @@ def triangular_root(factor: Floats) -> Floats:
 
 
 @kernel
+def packed_row(j: int) -> slice:
+    """Where row j is, as far as the diagonal, in a triangle that is packed by rows."""
+    return slice(j * (j + 1) // 2, (j + 1) * (j + 2) // 2)
+
+
+@kernel
+def pack(root: Floats, packed: Floats) -> None:
+    for j in range(len(root)):
+        assign(packed[packed_row(j)], 1.0, root[j])
+
+
+@kernel
+def unpack(packed: Floats, root: Floats) -> None:
+    for j in range(len(root)):
+        assign(root[j], 1.0, packed[packed_row(j)])
+
+
+@kernel
 def project(root: Floats, row: Floats, out: Floats) -> float:
     """Set `out` to f = S H', for one row H, and return f'f = H P H'."""
     squared = 0.0

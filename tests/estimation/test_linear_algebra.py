@@ -70,7 +70,8 @@ def test_filter_and_smoother_agree_with_filterpy(solution):
         means.append(oracle.x.copy())
         covariances.append(oracle.P.copy())
     assert run.filtered_means / scale == pytest.approx(np.array(means), abs=1e-5)
-    ours = run.filtered_roots.mT @ run.filtered_roots / np.outer(scale, scale)
+    roots = np.array([run.filtered_root(k) for k in range(len(means))])
+    ours = roots.mT @ roots / np.outer(scale, scale)
     assert ours == pytest.approx(np.array(covariances), rel=1e-4, abs=1e-7)
 
     transitions, noises, _ = zip(*steps, steps[-1], strict=True)

@@ -114,6 +114,6 @@ def test_the_live_filter_ends_where_the_forward_pass_does():
     assert run.done == len(outcomes) and outcomes["accepted"].all()
     _, mean, root = state.prior()
     np.testing.assert_allclose(mean[:6], base.reference_trajectory.states[-1, :6], rtol=0, atol=1e-3)
-    expected = base.forward.filtered_roots[-1][:, :6]
+    expected = base.forward.filtered_root(-1)[:, :6]
     np.testing.assert_allclose(root[:, :6].T @ root[:, :6], expected.T @ expected, rtol=1e-3, atol=1e-9)
     assert outcomes["deviance"].sum() == pytest.approx(base.forward.deviance(), abs=0.1)

@@ -230,7 +230,7 @@ def _unrivalled(fits: Sequence[_Fit]) -> _Fit | None:
     best = min((fit for fit in fits if fit.solution.converged), key=lambda fit: fit.solution.deviance, default=None)
     if best is None or not _is_acceptable(best.solution):
         return None
-    root = best.solution.forward.filtered_roots[-1][:, :3]
+    root = best.solution.forward.filtered_root(-1)[:, :3]
     covariance_m2 = root.T @ root + best.solution.problem.relinearisation_m**2 * np.eye(3)  # with convergence's error
     last_ns = int(best.solution.reference_trajectory.nodes_ns[-1])
     state = best.solution.reference_trajectory.states[-1, :6]
@@ -364,7 +364,7 @@ def _is_acceptable(solution: Solution) -> bool:
     is_observed = solution.forward.used.sum() >= (6 if STATE in kinds else MIN_ROWS)
 
     state = solution.reference_trajectory.states[-1]
-    root = solution.forward.filtered_roots[-1]  # P = rootᵀ root, so a block's norm is √trace of P's block
+    root = solution.forward.filtered_root(-1)  # P = rootᵀ root, so a block's norm is √trace of P's block
     position_known = np.linalg.norm(root[:, :3]) < MAX_SIGMA_FRACTION * np.linalg.norm(state[:3])
     velocity_known = np.linalg.norm(root[:, 3:6]) < 2 * MAX_SIGMA_FRACTION * np.linalg.norm(state[3:6])
     return bool(is_observed and position_known and velocity_known and _is_consistent(solution))
@@ -384,7 +384,7 @@ def _is_linear(solution: Solution) -> bool:
     Otherwise the likely orbits lie along a curve that leaves the covariance's ellipsoid.
     """
     rows = solution.model.rows
-    variance_m2 = np.sum(solution.forward.filtered_roots[-1][:, :3] ** 2)
+    variance_m2 = np.sum(solution.forward.filtered_root(-1)[:, :3] ** 2)
     return bool(np.median(rows.curvatures_per_m2 * variance_m2 / np.sqrt(rows.stated_variances)) < 1)
 
 

@@ -28,6 +28,7 @@ from streamod.estimation.iterated import Problem, Solution, solve
 from streamod.estimation.maneuver.burn import Burn
 from streamod.estimation.model.arc import ReferenceTrajectory
 from streamod.estimation.model.state import BURST_BLOCK_NS, Prior, System
+from streamod.estimation.model.step_cache import step_cache
 from streamod.estimation.noise.bursts import prolonged
 from streamod.estimation.sequential.driver import estimate_request, run_filter
 from streamod.estimation.sequential.ekf import OUTCOME, FilterState, Workspace
@@ -117,7 +118,8 @@ class Window:
         """Filter observations up to `end`, or until the filter has something to report. Returns `ekf`'s status."""
         observations = _corrected(self.buffer.observations(self.index, end), self.anomalies)
         environment = self.layout.context.environment
-        run = run_filter(self._filter_system, environment, self.state, self._work, observations, outcomes)
+        cache = step_cache(environment, self.system.spacecraft)  # the next solution of the window takes the same steps
+        run = run_filter(self._filter_system, environment, self.state, self._work, observations, outcomes, cache)
         self._trajectories += run.references
         first = self.index
         self.skip_to(first + run.done)
@@ -394,7 +396,7 @@ class Window:
         """The state after a step's observations, in a solution of the span from `apriori`."""
         steps = solution.model.steps
         mean = steps.references[step] + solution.forward.filtered_means[step]
-        prior = Prior(int(steps.nodes_ns[step]), mean, solution.forward.filtered_roots[step].copy())
+        prior = Prior(int(steps.nodes_ns[step]), mean, solution.forward.filtered_root(step))
         rows_seen = steps.first_rows[step + 1]
         points_seen = solution.model.rows.observations[rows_seen - 1] + 1 if rows_seen else 0
         index = apriori.index + int(np.searchsorted(solution.problem.owners, points_seen))

@@ -3,12 +3,12 @@
 A score is minus twice the log of a hypothesis's posterior odds against nothing having happened: below zero, it wins.
 """
 
-from math import log
+from math import exp, log, log1p
 from typing import NamedTuple
 
 import numpy as np
 
-from streamod.numerics.jit import Floats
+from streamod.numerics.jit import Floats, kernel
 
 
 class Regression(NamedTuple):
@@ -31,20 +31,66 @@ def regress(gram: Floats, moment: Floats, scales: Floats, shape: Floats, misfit:
 
     The score is marginalised over the scales; c and its covariance C are those of the likeliest.
     """
-    values, vectors = np.linalg.eigh(gram * np.outer(shape, shape) / misfit)
-    values = np.maximum(values, 1e-15 * values[..., -1:])[..., None, :]  # below that they are rounding
-    projections = np.einsum("...ij,...i->...j", vectors, moment * shape / misfit)[..., None, :]
-    variances = 1 / (values + 1 / scales[:, None] ** 2)
-    by_scale = np.sum(np.log1p(values * scales[:, None] ** 2) - projections**2 * variances, axis=-1)
-    best = np.argmin(by_scale, axis=-1)
-    variance = np.take_along_axis(variances, best[..., None, None], axis=-2)[..., 0, :]
-    vectors = vectors * shape[:, None]
-    return Regression(
-        scores=pooled(by_scale) + 2 * log(len(scales)),
-        coefficients=np.einsum("...ij,...j->...i", vectors, projections[..., 0, :] * variance),
-        covariances=(vectors * variance[..., None, :]) @ vectors.mT,
-        scales=scales[best],
+    values, vectors = np.linalg.eigh(gram * (shape[:, None] * shape / misfit))
+    size = len(shape)
+    found = Regression(
+        np.empty(gram.shape[:-2]), np.empty(gram.shape[:-1]), np.empty(gram.shape), np.empty(gram.shape[:-2])
     )
+    _regress(
+        values.reshape(-1, size),
+        np.ascontiguousarray(vectors * shape[:, None]).reshape(-1, size, size),
+        np.ascontiguousarray(moment / misfit).reshape(-1, size),
+        np.array(scales, float),
+        found.scores.reshape(-1),
+        found.coefficients.reshape(-1, size),
+        found.covariances.reshape(-1, size, size),
+        found.scales.reshape(-1),
+        np.empty(size + len(scales)),
+    )
+    return found._replace(scores=found.scores[()], scales=found.scales[()])
+
+
+@kernel
+def _regress(
+    values: Floats,
+    vectors: Floats,
+    moments: Floats,
+    scales: Floats,
+    scores: Floats,
+    coefficients: Floats,
+    covariances: Floats,
+    likeliest: Floats,
+    work: Floats,
+) -> None:
+    """`regress` for each of a batch, from λ, D V and A'z / m."""
+    size = values.shape[1]
+    projections, by_scale = work[:size], work[size:]
+    for n in range(len(values)):
+        for j in range(size):
+            values[n, j] = max(values[n, j], 1e-15 * values[n, size - 1])  # below that they are rounding
+            projections[j] = 0.0
+            for i in range(size):
+                projections[j] += vectors[n, i, j] * moments[n, i]
+        best = 0
+        for k, scale in enumerate(scales):
+            by_scale[k] = 0.0
+            for j in range(size):
+                by_scale[k] += log1p(values[n, j] * scale**2) - projections[j] ** 2 / (values[n, j] + 1 / scale**2)
+            best = k if by_scale[k] < by_scale[best] else best
+        odds = 0.0
+        for score in by_scale:
+            odds += exp((by_scale[best] - score) / 2)
+        scores[n] = by_scale[best] - 2 * log(odds / len(scales))
+        likeliest[n] = scales[best]
+        for i in range(size):
+            coefficients[n, i] = 0.0
+            for other in range(size):
+                covariances[n, i, other] = 0.0
+            for j in range(size):
+                weighted = vectors[n, i, j] / (values[n, j] + 1 / scales[best] ** 2)
+                coefficients[n, i] += weighted * projections[j]
+                for other in range(size):
+                    covariances[n, i, other] += weighted * vectors[n, other, j]
 
 
 def pooled(scores: Floats) -> Floats:

@@ -8,7 +8,6 @@ Errors of timing enter as impulsive process noise.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from math import factorial, sqrt
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from streamod.earth.time import NEVER, SECOND_NS
 from streamod.estimation.maneuver.profiles import Law
 from streamod.estimation.model.state import EMPIRICAL_AXES, IMPULSE_NOISE, THRUST_NOISE, System
 from streamod.numerics.jit import Floats, Records
+from streamod.numerics.splines import local_bases
 
 # The filter is given a burn's fitted shape and re-estimates its size and times from the same observations. So that they
 # are not counted twice, it starts from errors this many times wider than the fit's.
@@ -108,16 +108,15 @@ class Burn:
 
     def _fitted_thrust(self) -> Records:
         """The spline as a polynomial between each pair of knots."""
-        from scipy.interpolate import BSpline  # slow to import, and most runs have no burn
-
-        spline = BSpline(self.knots * self.duration_s, self.coefficients_m_s2, self.degree)
-        breaks_ns = np.unique(self.start_ns + np.round(self.knots * self.duration_s * 1e9).astype(np.int64))
-        pieces = []
-        for start_ns, end_ns in pairwise(breaks_ns):
-            at_s = (start_ns - self.start_ns + 1) * 1e-9
-            powers = [spline(at_s, k) / factorial(k) if k <= self.degree else np.zeros(3) for k in range(4)]
-            pieces.append((self.member, start_ns, end_ns, powers, 0))
-        return np.array(pieces, THRUST)
+        knots_s = self.knots * self.duration_s
+        breaks_ns = np.unique(self.start_ns + np.round(knots_s * 1e9).astype(np.int64))
+        starts_s = np.asarray((breaks_ns[:-1] - self.start_ns + 1) * 1e-9)
+        pieces = np.zeros(len(starts_s), THRUST)
+        pieces["member"], pieces["start_ns"], pieces["end_ns"] = self.member, breaks_ns[:-1], breaks_ns[1:]
+        for k in range(self.degree + 1):
+            splines, bases = local_bases(knots_s, self.degree, starts_s, k)
+            pieces["powers_rtn"][:, k] = np.einsum("ps,psa->pa", bases, self.coefficients_m_s2[splines]) / factorial(k)
+        return pieces
 
     def _extrapolation(self, cut_off_ns: int) -> tuple[Records, Records]:
         """The last thrust a held until `cut_off_ns`, and its noise from a little before the last observation.

@@ -10,7 +10,7 @@ velocity w. A cubic B-spline in RTN is passed through a(s), so the rest of the c
 coefficients are M c.
 """
 
-from math import exp, log
+from math import exp, hypot, log
 
 import numpy as np
 
@@ -19,8 +19,11 @@ from streamod.estimation.maneuver.priors import EXHAUST_VELOCITY_M_S
 from streamod.estimation.maneuver.profiles import LAW_DEGREE, LAW_KNOTS, Law, Pointing, Shape
 from streamod.estimation.maneuver.sensitivity import Sensitivity
 from streamod.numerics.jit import Floats
+from streamod.numerics.splines import least_squares_spline
 
 _MAX_MASS_FRACTION = 0.9
+_PLACES = np.convolve(LAW_KNOTS[1:-1], np.ones(LAW_DEGREE) / LAW_DEGREE, "valid").clip(0, 1)  # Greville's
+_INTERPOLATING = least_squares_spline(LAW_KNOTS, LAW_DEGREE, _PLACES, np.eye(len(_PLACES)))  # coefficients by values
 
 
 def law_shape(like: Shape, pointing: Pointing, is_steered: bool, delta_v_m_s: Floats) -> Shape:
@@ -35,19 +38,23 @@ def spline_map(sensitivity: Sensitivity, shape: Shape) -> Floats:
     count = len(shape.knots) - shape.degree - 1
     if shape.law is None:
         return np.eye(3 * count).reshape(count, 3, -1)
-    from scipy.interpolate import make_interp_spline  # slow to import, and most runs have no burn
-    from scipy.spatial.transform import Rotation
-
-    places = np.convolve(LAW_KNOTS[1:-1], np.ones(LAW_DEGREE) / LAW_DEGREE, "valid").clip(0, 1)  # Greville's
-    states = sensitivity.states_at(shape.start_s + shape.duration_s * np.append(places, 0.5))
+    states = sensitivity.states_at(shape.start_s + shape.duration_s * np.append(_PLACES, 0.5))
     held_axes = _held_axes(states, shape.law.pointing)
     turns = held_axes[:-1] @ held_axes[-1].T
     if shape.law.is_steered:
         pitch_rad, yaw_rad = shape.timing[3:]
-        turns = turns @ Rotation.from_rotvec(np.outer(places - 0.5, [yaw_rad, 0.0, pitch_rad])).as_matrix()
+        turns = turns @ _steering(pitch_rad, yaw_rad)
     fraction = min(max(shape.law.mass_fraction * exp(shape.timing[2]), 1e-9), _MAX_MASS_FRACTION)
-    levels = fraction / (1 - fraction * places) / -log(1 - fraction)
-    return np.asarray(make_interp_spline(places, levels[:, None, None] * turns, LAW_DEGREE, LAW_KNOTS).c)
+    levels = fraction / (1 - fraction * _PLACES) / -log(1 - fraction)
+    return np.asarray(_INTERPOLATING @ (levels[:, None] * turns.reshape(-1, 9))).reshape(-1, 3, 3)
+
+
+def _steering(pitch_rad: float, yaw_rad: float) -> Floats:
+    """[place, 3, 3], by Rodrigues's formula for a turn θ about the axis k: I + sin θ [k x] + (1 - cos θ) [k x]²."""
+    whole_rad = max(hypot(pitch_rad, yaw_rad), 1e-300)
+    across = np.array([[0.0, -pitch_rad, 0.0], [pitch_rad, 0.0, -yaw_rad], [0.0, yaw_rad, 0.0]]) / whole_rad
+    angles_rad = whole_rad * (_PLACES - 0.5)[:, None, None]
+    return np.asarray(np.eye(3) + np.sin(angles_rad) * across + (1 - np.cos(angles_rad)) * (across @ across))
 
 
 def _held_axes(states: Floats, pointing: Pointing) -> Floats:

@@ -10,6 +10,7 @@ from streamod.estimation.iterated import Solution
 from streamod.estimation.maneuver.burn import Burn
 from streamod.estimation.sequential.smoother import orbit_at
 from streamod.numerics.jit import Floats, Integers
+from streamod.numerics.splines import least_squares_spline
 
 DEGREE = 3
 MARGIN_NS = 60 * 10**9
@@ -60,8 +61,6 @@ def position_spline(
 
     Knots are double at the `corners`, where thrust jumps. Between those there are four to a step of the integrator.
     """
-    from scipy.interpolate import make_lsq_spline  # slow to import, and most runs have no burn
-
     nodes_ns = solution.model.steps.nodes_ns
     start_ns = max(start_ns, int(nodes_ns[0]))
     end_ns = min(end_ns, int(nodes_ns[-1]))
@@ -74,5 +73,5 @@ def position_spline(
     times_s = (breaks_s[:-1, None] + np.diff(breaks_s)[:, None] * (np.arange(5) + 0.5) / 5).ravel()
     times_ns = start_ns + np.round(times_s * 1e9).astype(np.int64)
     positions_m = orbit_at(solution.system, solution.model, solution.offsets, member, times_ns).states[:, :3]
-    fitted = make_lsq_spline((times_ns - start_ns) * 1e-9, positions_m, knots_s, DEGREE)
-    return PositionSpline(start_ns, end_ns, knots_s, fitted.c)
+    coefficients_m = least_squares_spline(knots_s, DEGREE, (times_ns - start_ns) * 1e-9, positions_m)
+    return PositionSpline(start_ns, end_ns, knots_s, coefficients_m)

@@ -16,6 +16,7 @@ from streamod.earth.frames import rtn_matrices
 from streamod.earth.time import NEVER
 from streamod.estimation.iterated import Solution
 from streamod.numerics.jit import Floats, kernel, scratch
+from streamod.numerics.splines import cubic_pieces
 
 _GAUSS_FRACTIONS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
@@ -69,13 +70,11 @@ class Sensitivity:
     @cached_property
     def _per_impulse(self) -> tuple[Floats, Floats]:
         """Times, and cubics between them that interpolate Φ(τ, t0)⁻¹ [0; E(τ)]."""
-        from scipy.interpolate import CubicSpline  # slow to import, and most runs have no burn
-
         grid_ns = self._grid_ns[np.diff(self._grid_ns, append=NEVER) > 10**8]  # a sliver of a step would make it ring
         axes = rtn_matrices(self._trajectory.sample(grid_ns).states)
         inverses = np.linalg.inv(self._trajectory.transitions(grid_ns)[:, :, :6])
-        spline = CubicSpline(self.seconds(grid_ns), inverses[:, :, 3:] @ axes.mT)
-        return spline.x, np.ascontiguousarray(spline.c)
+        grid_s = self.seconds(grid_ns)
+        return grid_s, cubic_pieces(grid_s, (inverses[:, :, 3:] @ axes.mT).reshape(-1, 18)).reshape(4, -1, 6, 3)
 
     def signatures(self, knots_s: Floats, degree: int) -> tuple[Floats, Floats]:
         """For 1 m/s² times each B-spline along each axis: δy [row, spline, 3], and the whole δx0 [spline, 6, 3]."""

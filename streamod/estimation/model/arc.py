@@ -19,6 +19,7 @@ from streamod.estimation.model.epoch import EQUATION, epoch_size, is_gnss, obser
 from streamod.estimation.model.force_noise import scale_force_noise
 from streamod.estimation.model.observation import observe
 from streamod.estimation.model.state import ABSENT, Prior, System, step_noise
+from streamod.estimation.model.step_cache import StepCache, step_cache
 from streamod.estimation.model.transition import step_members, step_transition
 from streamod.estimation.work import WorkBudget
 from streamod.measurements.gnss import MAX_EPOCH_ROWS, SIGNAL, TYPICAL_RANGE_M
@@ -119,6 +120,7 @@ def linearise(
         np.full(count, ABSENT),
     )
     tables = environment.tables(node_ns, end_ns)
+    cache = step_cache(environment, system.spacecraft)
     room = len(reference_trajectory.between(node_ns, end_ns).nodes_ns) + 64
     predicted = np.zeros(1, PREDICTION)
     equations = np.zeros(MAX_EPOCH_ROWS, EQUATION)
@@ -136,7 +138,7 @@ def linearise(
         steps.references[0] = state
         work = np.empty((2 + system.max_noise_factors, size))
         taken = _linearise(
-            system, tables, reference_trajectory, observations, end_ns, steps, rows, predicted, equations, work
+            system, tables, cache, reference_trajectory, observations, end_ns, steps, rows, predicted, equations, work
         )
         if budget is not None:
             budget.spend(taken if taken > 0 else room, count)
@@ -205,6 +207,7 @@ def _process_noise(system: System, nodes_ns: Integers, noise: ProcessNoise) -> N
 def _linearise(
     system: System,
     tables: EnvironmentTables,
+    cache: StepCache,
     reference_trajectory: ReferenceTrajectory,
     observations: Records,
     end_ns: int,
@@ -232,7 +235,7 @@ def _linearise(
             for column in range(len(reference)):
                 decayed = decay[column] * steps.references[k - 1, column]
                 reference[column] = steps.arrivals[k - 1, column] if column < orbit_size else decayed
-        in_orbit, next_ns = step_members(system, tables, node_ns, reference, paths)
+        in_orbit, next_ns = step_members(system, tables, cache, node_ns, reference, paths)
         if not in_orbit:
             return _CRASHED
         steps.nodes_ns[k + 1] = next_ns

@@ -1,11 +1,14 @@
 """One step of every member's reference orbit, and its state transition matrix."""
 
+import numpy as np
+
 from streamod.dynamics.parameters import OWN_COLUMNS, PATH_QUANTITY
 from streamod.dynamics.step import QUANTITIES, VALUE, evaluate, step_end_ns, take_step
-from streamod.dynamics.thrust import clip_step
+from streamod.dynamics.thrust import clip_step, is_coasting
 from streamod.earth.environment import EnvironmentTables
 from streamod.earth.time import NEVER
 from streamod.estimation.model.state import ABSENT, System
+from streamod.estimation.model.step_cache import KEY_SIZE, StepCache, recall, remember
 from streamod.measurements.gnss import LONGEST_STEP_NS
 from streamod.numerics.jit import Floats, kernel, scratch
 from streamod.numerics.vectors import load
@@ -13,7 +16,7 @@ from streamod.numerics.vectors import load
 
 @kernel
 def step_members(
-    system: System, tables: EnvironmentTables, node_ns: int, reference: Floats, paths: Floats
+    system: System, tables: EnvironmentTables, cache: StepCache, node_ns: int, reference: Floats, paths: Floats
 ) -> tuple[bool, int]:
     """Fill each member's path from the node. Returns whether all stay above the ground, and the step's end."""
     end_ns = NEVER
@@ -25,6 +28,7 @@ def step_members(
             end_ns = min(end_ns, (node_ns // LONGEST_STEP_NS + 1) * LONGEST_STEP_NS)
     end_ns = clip_step(system.thrust, node_ns, end_ns)
     offsets = scratch(1, QUANTITIES)[0]
+    key = scratch(1, KEY_SIZE)[0].view(np.int64)
     for member, satellite in enumerate(system.spacecraft):
         for q in range(QUANTITIES):
             offsets[q] = 0.0
@@ -34,8 +38,13 @@ def step_members(
                 offsets[PATH_QUANTITY[k]] += reference[column]
         state = reference[6 * member :]
         path = paths[member]
+        is_cached = len(cache.keys) > 0 and is_coasting(system.thrust, member, node_ns, end_ns)
+        if is_cached and recall(cache, member, node_ns, end_ns, state, offsets, key, path):
+            continue
         if not take_step(satellite, member, system.field, tables, system.thrust, offsets, node_ns, end_ns, state, path):
             return False, end_ns
+        if is_cached:
+            remember(cache, key, path)
     return True, end_ns
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from streamod.earth.environment import Environment
 from streamod.estimation.model.arc import ReferenceTrajectory
 from streamod.estimation.model.state import System
+from streamod.estimation.model.step_cache import NO_STEP_CACHE, StepCache
 from streamod.estimation.sequential.ekf import FULL, FilterState, Workspace, advance
 from streamod.measurements.records import OBSERVATION
 from streamod.numerics.jit import Records
@@ -27,6 +28,7 @@ def run_filter(
     work: Workspace,
     observations: Records,
     outcomes: Records,
+    cache: StepCache = NO_STEP_CACHE,
 ) -> FilterRun:
     """Move `state` on through the observations and fill their `outcomes`, until there is something to report."""
     tables = environment.tables(state.node_ns, observations["time_ns"][-1])
@@ -37,7 +39,7 @@ def run_filter(
     status = FULL
     while status == FULL:
         count, nodes, status = advance(
-            system, tables, state, work, observations[done:], outcomes[done:], nodes_ns, states
+            system, tables, cache, state, work, observations[done:], outcomes[done:], nodes_ns, states
         )
         done += count
         if nodes:

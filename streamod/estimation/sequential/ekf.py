@@ -23,6 +23,7 @@ from streamod.estimation.model.epoch import EQUATION, epoch_size, is_gnss, obser
 from streamod.estimation.model.force_noise import scale_force_noise
 from streamod.estimation.model.observation import fix_rtn_axes, observe, time_columns, turns_to_rtn
 from streamod.estimation.model.state import ABSENT, Prior, System, sensor_factor, step_noise
+from streamod.estimation.model.step_cache import StepCache
 from streamod.estimation.model.transition import step_members, step_transition
 from streamod.estimation.sequential.epoch_update import Estimate, update_with_epoch
 from streamod.estimation.sequential.monitor import MONITOR, update_monitor
@@ -138,6 +139,7 @@ class Workspace(NamedTuple):
 def advance(
     system: System,
     tables: EnvironmentTables,
+    cache: StepCache,
     state: FilterState,
     work: Workspace,
     observations: Records,
@@ -164,7 +166,7 @@ def advance(
                 for column, value in enumerate(state.reference):
                     references[nodes, column] = value
                 nodes += 1
-            in_orbit, end_ns = step_members(system, tables, progress.node_ns, state.reference, state.paths)
+            in_orbit, end_ns = step_members(system, tables, cache, progress.node_ns, state.reference, state.paths)
             progress.end_ns = end_ns if in_orbit else -NEVER
             if not in_orbit:
                 return index, nodes, CRASHED

@@ -12,15 +12,17 @@ import numpy as np
 from streamod.estimation.model.arc import LinearModel, ProcessNoise
 from streamod.estimation.model.epoch import CLOCK_SIGMA_M
 from streamod.estimation.model.state import ABSENT
-from streamod.numerics.jit import Flags, Floats, kernel
+from streamod.numerics.jit import Flags, Floats, Integers, kernel
 from streamod.numerics.simd import LANES, add_multiple, assign, combine, inner, multiply_add, read, write
 from streamod.numerics.square_root import (
     measurement_update,
+    pack,
     project,
     renew,
     time_update_mean,
     time_update_root,
     time_update_workspace,
+    unpack,
 )
 
 _DIFFUSE = 1e-6  # of R / W: below this, the prior was too wide for `disturbances` to subtract
@@ -37,8 +39,19 @@ class ForwardPass(NamedTuple):
     innovation_variances: Floats
     predicted_means: Floats
     filtered_means: Floats
-    predicted_roots: Floats
-    filtered_roots: Floats
+    roots: Floats  # lower triangles, by rows; a step without rows has one, and any other has two
+    first_roots: Integers  # step k has its predicted root at first_roots[k], and its filtered one just before k + 1's
+
+    def predicted_root(self, step: int) -> Floats:
+        return self._unpacked(self.first_roots[:-1][step])
+
+    def filtered_root(self, step: int) -> Floats:
+        return self._unpacked(self.first_roots[1:][step] - 1)
+
+    def _unpacked(self, place: int) -> Floats:
+        root = np.zeros((self.gains.shape[1],) * 2)
+        unpack(self.roots[place], root)
+        return root
 
     def deviance(self, rows: int | None = None) -> float:
         """Σ e² / W + ln W over the rows in use, or the first so many: -2 ln(likelihood), less a constant."""
@@ -70,6 +83,7 @@ def forward_pass(
     """
     steps, size = model.steps.references.shape
     rows = len(variances)
+    first_roots = np.concatenate([[0], np.cumsum(1 + (np.diff(model.steps.first_rows) > 0))])
     out = ForwardPass(
         noise,
         variances,
@@ -79,8 +93,8 @@ def forward_pass(
         np.empty(rows),
         np.empty((steps, size)),
         np.empty((steps, size)),
-        np.empty((steps, size, size)),
-        np.empty((steps, size, size)),
+        np.empty((first_roots[-1], size * (size + 1) // 2)),
+        first_roots,
     )
     work = time_update_workspace(size, model.steps.transitions.shape[2], np.diff(noise.first_factors).max())
     _forward_pass(model, mean - model.steps.references[0], root.copy(), out, work)
@@ -130,13 +144,6 @@ def disturbances(model: LinearModel, forward: ForwardPass) -> Disturbances:
 
 
 @kernel
-def _store(source: Floats, mean: Floats, root: Floats, stored_root: Floats) -> None:
-    assign(mean, 1.0, source)
-    for j in range(len(source)):
-        assign(stored_root[j], 1.0, root[j])
-
-
-@kernel
 def _forward_pass(model: LinearModel, offset: Floats, root: Floats, out: ForwardPass, work: Floats) -> None:
     steps = model.steps
     rows = model.rows
@@ -153,7 +160,8 @@ def _forward_pass(model: LinearModel, offset: Floats, root: Floats, out: Forward
             for j in range(size):
                 propagated = steps.arrivals[k - 1, j] if j < len(transition) else decay[j] * steps.references[k - 1, j]
                 offset[j] += propagated - steps.references[k, j]
-        _store(offset, out.predicted_means[k], root, out.predicted_roots[k])
+        assign(out.predicted_means[k], 1.0, offset)
+        pack(root, out.roots[out.first_roots[k]])
         for row in range(steps.first_rows[k], steps.first_rows[k + 1]):
             design = rows.design[row]
             gain = out.gains[row]
@@ -171,7 +179,9 @@ def _forward_pass(model: LinearModel, offset: Floats, root: Floats, out: Forward
             else:
                 combine(gain, projected, root)
                 assign(gain, 1 / innovation_variance, gain)
-        _store(offset, out.filtered_means[k], root, out.filtered_roots[k])
+        assign(out.filtered_means[k], 1.0, offset)
+        if steps.first_rows[k + 1] > steps.first_rows[k]:
+            pack(root, out.roots[out.first_roots[k] + 1])
 
 
 @kernel

@@ -95,7 +95,7 @@ def _cut(window: Window, sampler: Sampler, time_ns: int) -> tuple[Apriori, list[
     solution = solve(problem._replace(end_ns=max(problem.end_ns, time_ns)), system, window.reference_trajectory)
     steps, forward = solution.model.steps, solution.forward
     step = int(np.searchsorted(steps.nodes_ns, time_ns))
-    prior = Prior(time_ns, steps.references[step] + forward.predicted_means[step], forward.predicted_roots[step].copy())
+    prior = Prior(time_ns, steps.references[step] + forward.predicted_means[step], forward.predicted_root(step))
     index = window.buffer.index_at(time_ns, window.first, window.index)
     return Apriori(index, window.layout.columns, prior), sampler.sample(window, solution, time_ns)
 

@@ -514,7 +514,7 @@ def _is_within_reach(base: Hypothesis, quiet: Hypothesis) -> bool:
 
     An orbit that is poorly known has errors that are far from Gaussian, so the gate can reject good observations.
     """
-    positions = quiet.solution.forward.filtered_roots[-1][:, :3]
+    positions = quiet.solution.forward.filtered_root(-1)[:, :3]
     return base.solution.converged or base.solution.correction_m < REACH_SIGMAS * float(np.linalg.norm(positions))
 
 
