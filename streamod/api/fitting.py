@@ -10,6 +10,7 @@ from streamod.api.reading import Data, whole_batch
 from streamod.api.refusals import warn_of
 from streamod.api.run import Run, run_of
 from streamod.config import Config
+from streamod.engine.output import Answers
 from streamod.engine.setup.context import Context
 from streamod.fitting import fit as batch_fit
 from streamod.fitting import result
@@ -26,7 +27,7 @@ class Fit(result.Fit):
     @cached_property
     def run(self) -> Run:
         """The same as columns, plots and orbits. For an exact orbit near a burn, fit with `cut_at_burns=True`."""
-        return run_of(Context(self._config), [Output(self.messages, {}, self.ephemeris)])
+        return run_of(Context(self._config), [Output(Answers.of(self.messages), {}, self.ephemeris)])
 
 
 def fit(

@@ -254,8 +254,8 @@ def run_of(context: Context, outputs: Iterable[Output]) -> Run:
     """One that is held in memory."""
     collector = Collector(context)
     smoothed = defaultdict[str, list[EphemerisSegment]](list)
-    for messages, taken_back, ephemeris in outputs:
-        collector.add(messages)
+    for answers, taken_back, ephemeris in outputs:
+        collector.add(answers.messages())
         for name, time in taken_back.items():
             _take_back(smoothed[name], context.clock.parse(time) if time else -NEVER)
         for name, times, states, covariances in ephemeris:
@@ -281,7 +281,7 @@ def _last_context(folder: Path) -> Context:
 
 def _messages_in(folder: Path, context: Context) -> Iterable[Sequence[Message]]:
     if own := own_journal([folder], None):
-        return (output.messages for output in published(Dispatcher(context), own[1].steps(None)))
+        return (output.answers.messages() for output in published(Dispatcher(context), own[1].steps(None)))
     return (StateFolder if is_state_folder(folder) else OutputFolder)(folder, context).messages()
 
 
@@ -296,7 +296,7 @@ def _written(context: Context, outputs: Iterable[Output], folder: Path) -> Run:
     folder.mkdir(parents=True, exist_ok=True)
     write_run(folder, "replay", context.config)
     collector = Collector(context)
-    write_results(outputs, folder, collector.add)
+    write_results(outputs, folder, lambda answers: collector.add(answers.messages()))
     return Run(context, lambda: collector, _latest_orbits(collector), partial(composite_orbit, folder, context))
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from itertools import chain, islice
 from pathlib import Path
 
 from streamod.cli.outcome import make_folder, show_outcome
@@ -9,16 +10,21 @@ from streamod.cli.process import UNUSABLE, fail, say
 from streamod.cli.terminal import progress_bar
 from streamod.config import Config
 from streamod.earth.time import clock
+from streamod.engine.dispatcher import tracks_of
 from streamod.engine.engine import Engine
+from streamod.engine.output import SensorResiduals
 from streamod.formats.config_file import load_config
 from streamod.formats.hints import Hints
 from streamod.formats.recording import Recording
+from streamod.formats.records import BATCH_RECORDS, gathered
 from streamod.formats.run_file import write_run
 from streamod.formats.state_folder import journalled
 from streamod.messages import Event, Message
 from streamod.reporting.summary import Summary
 from streamod.service.monitor import log_event
-from streamod.service.replay import Journal, own_journal, replay
+from streamod.service.pacing import playback
+from streamod.service.replay import Journal, Observe, at_once, own_journal, replay
+from streamod.service.replay_workers import FEWEST_RECORDS, replay_shared, useful_workers
 
 
 def run_replay(
@@ -29,6 +35,7 @@ def run_replay(
     speed: float | None,
     object_name: str | None,
     observer: str | None,
+    workers: int | None = None,
 ) -> None:
     started_s = time.monotonic()
     config, journal = _config_and_journal(files, config_file)
@@ -41,15 +48,33 @@ def run_replay(
         write_run(folder, "replay", config)
         with progress_bar("replaying", recording) as show_progress:
 
-            def observe(messages: Sequence[Message]) -> None:
+            def observe(messages: Sequence[Message], residuals: Sequence[SensorResiduals]) -> None:
                 summary.add(messages)
+                summary.add_residuals(residuals)
                 for message in messages:
                     if type(message) is Event:
                         log_event(message)
                 show_progress()
 
-            stream, *ephemerides = replay(engine, journal or recording, folder, speed, observe)
+            if journal or speed or not recording.size_bytes:  # a pipe may be live, so nothing waits for more
+                steps = journal.steps(speed) if journal else playback(recording, speed)
+                stream, *ephemerides = replay(engine, steps, folder, observe)
+            else:
+                stream, *ephemerides = _at_full_speed(engine, recording, folder, step_s, workers, observe)
     show_outcome(summary, stream, ephemerides, time.monotonic() - started_s)
+
+
+def _at_full_speed(
+    engine: Engine, recording: Recording, folder: Path, step_s: float, workers: int | None, observe: Observe
+) -> list[Path]:
+    context, batches = tracks_of(engine)[0], recording.batches()
+    if workers is None:
+        first = list(islice(batches, FEWEST_RECORDS // BATCH_RECORDS))
+        workers, batches = useful_workers(context, first), chain(iter(first), batches)
+        del first
+    if workers == 1:
+        return replay(engine, at_once(gathered(batches)), folder, observe)
+    return replay_shared(context, gathered(batches), folder, step_s, workers, observe)
 
 
 def _config_and_journal(files: list[Path], config_file: Path | None) -> tuple[Config, Journal | None]:

@@ -27,6 +27,7 @@ FIRST_YEAR, LAST_YEAR = 1972, 2099  # UTC has whole leap seconds from 1972; the 
 _ISO_8601 = re.compile(
     r"(\d{4}-(?:\d\d-\d\d|\d{3})[Tt ]\d\d:\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([Zz]|[+-]\d\d(?::?\d\d)?)?", re.ASCII
 )
+_MINUTES_OF_DAY = [f"T{minute // 60:02}:{minute % 60:02}" for minute in range(1440)]
 
 
 class Clock:
@@ -93,7 +94,13 @@ class Clock:
         minute = (time_ns - offset_ns) // MINUTE_NS
         if era + 1 < len(self._from_minute):
             minute = min(minute, self._from_minute[era + 1] - 1)  # a leap second lengthens the era's last minute
-        return (EPOCH + timedelta(minutes=minute)).isoformat(timespec="minutes"), minute * MINUTE_NS + offset_ns
+        day, of_day = divmod(minute, 1440)
+        return _date_text(day) + _MINUTES_OF_DAY[of_day], minute * MINUTE_NS + offset_ns
+
+
+@lru_cache(maxsize=64)
+def _date_text(day: int) -> str:
+    return (EPOCH.date() + timedelta(day)).isoformat()
 
 
 @cache

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain
 from math import hypot
 
 import numpy as np
@@ -17,6 +16,7 @@ from streamod.engine.ingest.held import MAX_TRACKLESS, HeldRecords
 from streamod.engine.ingest.history import History, ObservationLog
 from streamod.engine.ingest.planned_burns import plan_from_message
 from streamod.engine.ingest.receiver import EPHEMERIS, Receiver
+from streamod.engine.ingest.runs import FEWEST_RECORDS, Runs
 from streamod.engine.ingest.sensors import (
     BadMeasurement,
     Sensor,
@@ -25,6 +25,7 @@ from streamod.engine.ingest.sensors import (
     find_sensor,
     refusal,
 )
+from streamod.engine.output import Answers
 from streamod.engine.refiltering import Refiltering, file_away
 from streamod.engine.reorder import OVERDUE_WAIT_NS, Track
 from streamod.engine.setup.configured_orbit import ConfiguredOrbit
@@ -80,33 +81,25 @@ class Dispatcher:
 
     def feed(self, records: Iterable[Measurement | Refusal], sources: Sequence[str] | None = None) -> list[Message]:
         """Take records in arrival order. `sources` says where each came from; a `Refusal` is passed on in its place."""
-        if self._finished:
-            raise RuntimeError("this engine has finished; make another")
-        messages = self._feed(records, sources)
-        self._sweep()
-        return messages
+        return answers(self, list(records), sources).messages()
 
-    def _feed(self, records: Iterable[Measurement | Refusal], sources: Sequence[str] | None) -> list[Message]:
-        outboxes = [self._take_pending()]
+    def _feed(self, records: Sequence[Measurement | Refusal], sources: Sequence[str] | None) -> Answers:
+        loose = [(0, self._take_pending())]
         touched: dict[Track, None] = {}
-        for index, record in enumerate(records):
+        runs, is_taken = self._runs(records), bytearray(len(records))
+        place = -1
+        while (place := is_taken.find(False, place + 1)) >= 0:
             outbox: list[Message] = []
-            outboxes.append(outbox)
-            if isinstance(record, Refusal):
-                outbox.append(record)
-                continue
-            try:
-                if track := self._route(record, outbox):
-                    touched[track] = None
-            except (ValueError, TypeError, OverflowError) as error:
-                source = sources[index] if sources else "feed"
-                outbox.append(refusal(record, error, source))
-                if isinstance(error, UnknownObserver):
-                    self._hold(record, source)
+            track = self._take_run(runs, place, is_taken) if runs else None
+            if track := track or self._take(records[place], place, sources[place] if sources else "feed", outbox):
+                touched[track] = None
+            if outbox:
+                loose.append((place, outbox))
+        lines = []
         for track in touched:
-            track.drain()
+            lines += track.take_lines()
             self._file_away(track)
-        return list(chain.from_iterable(outboxes))
+        return Answers(loose, lines)
 
     def flush(self) -> list[Message]:
         """Work in any late data that is waiting for its burst to end. Call it when the feed pauses."""
@@ -125,7 +118,7 @@ class Dispatcher:
 
     def finish(self) -> list[Message]:
         """End the run: the last messages, after which `take_ephemeris` has the rest of every orbit."""
-        return list(chain.from_iterable(finishing(self)))
+        return [message for _, messages in finishing(self) for message in messages]
 
     def take_ephemeris(self, *, cut_at_burns: bool = False, revised: bool = False) -> list[Ephemeris]:
         """The segments of smoothed ephemeris that have become final since the last call.
@@ -154,70 +147,115 @@ class Dispatcher:
     def _distinct_tracks(self) -> list[Track]:
         return list(dict.fromkeys(self._tracks.values()))
 
-    def _route(self, record: Measurement, outbox: list[Message]) -> Track | None:
+    def _runs(self, records: Sequence[Measurement | Refusal]) -> Runs | None:
+        if len(records) >= FEWEST_RECORDS:
+            with suppress(ValueError, TypeError):
+                return Runs(records, self._identify, self._context.clock, self._max_gap_ns)
+        return None
+
+    def _identify(self, record: Measurement) -> tuple[str, Sensor | None]:
+        """The object; and the sensor, unless this is no good measurement, or may bear on another object."""
+        listed = self._context.names.as_listed(record)
+        with suppress(ValueError):
+            if listed.object not in self._context.groups:
+                return listed.object, self._sensor(listed)
+        return listed.object, None
+
+    def _take_run(self, runs: Runs, place: int, is_taken: bytearray) -> Track | None:
+        """Take a record together with those of its object that follow it in order, if nothing stands in the way."""
+        if (start := runs.start(place)) is None:
+            return None
+        name, time_ns = start
+        track = self._tracks.get(name)
+        if track is None or not track.is_ready_for_run(time_ns) or time_ns - track.newest_ns > self._max_gap_ns:
+            return None
+        run = runs.run(place)
+        if not (count := track.offer_run(run, [self._sensors.get(key) for key in run.keys])):
+            return None
+        np.frombuffer(is_taken, bool)[run.places[:count]] = True
+        self._beyond.pop(name, None)
+        return track
+
+    def _take(self, record: Measurement | Refusal, place: int, source: str, outbox: list[Message]) -> Track | None:
+        if isinstance(record, Refusal):
+            outbox.append(record)
+            return None
+        try:
+            return self._route(record, place, outbox)
+        except (ValueError, TypeError, OverflowError) as error:
+            outbox.append(refusal(record, error, source))
+            if isinstance(error, UnknownObserver):
+                self._hold(record, source)
+            return None
+
+    def _sensor(self, record: Measurement) -> Sensor:
+        """Of a record that has the config's names. Raises `BadMeasurement`."""
+        if known := self._sensors.get((record.object, record.type, record.observer, record.second_observer)):
+            return known
+        sensor = find_sensor(self._config, record)
+        if self._config.engine.profile == "onboard":
+            check_onboard(sensor)
+        if len(set(map(self._context.groups.of, sensor.objects))) > 1:
+            raise BadMeasurement(
+                f"the config does not say that {sensor.observer!r} observes this object: "
+                f"name it in objects.{sensor.observer}.observes"
+            )
+        return self._sensors.get(sensor.key, sensor)
+
+    def _route(self, record: Measurement, place: int, outbox: list[Message]) -> Track | None:
         key = record.object, record.type, record.observer, record.second_observer
         if (sensor := self._sensors.get(key)) is None:
-            if (listed := self._context.names.as_listed(record)) is not record:
-                return self._route(listed, outbox)
+            record = self._context.names.as_listed(record)
             if record.type in commands.NOT_MEASUREMENTS:
                 return self._obey(record, outbox)
             if record.type == EPHEMERIS:
                 self._take_ephemeris(record)
                 return None
-            sensor = find_sensor(self._config, record)
-            if self._config.engine.profile == "onboard":
-                check_onboard(sensor)
-            if len(set(map(self._context.groups.of, sensor.objects))) > 1:
-                raise BadMeasurement(
-                    f"the config does not say that {sensor.observer!r} observes this object: "
-                    f"name it in objects.{sensor.observer}.observes"
-                )
-            sensor = self._sensors.get(sensor.key, sensor)
+            sensor = self._sensor(record)
         if record.time != self._epoch[0]:  # several types, stations or objects often share one
             self._epoch = record.time, self._context.clock.parse(record.time)
-        time_ns, track = self._epoch[1], self._tracks.get(record.object)
+        time_ns, known = self._epoch[1], self._tracks.get(record.object)
         if record.type == EPOCH_TYPE:
-            return self._route_epoch(record, time_ns, outbox)
-        packed = sensor.pack(record, time_ns, track.channel(sensor) if track else 0)
-        if track and time_ns > track.history.due_ns:
-            self._settled(track, outbox)
-            return self._route(record, outbox)
-        if track is None or abs(time_ns - track.newest_ns) > self._max_gap_ns:
-            is_new = track is None
-            track = self._track_after_gap(sensor.object, time_ns, outbox)
-            if is_new:
-                outbox += self._doubts_of_name(sensor.object, time_ns)
-            packed = sensor.pack(record, time_ns, track.channel(sensor))
+            return self._route_epoch(record, time_ns, place, outbox)
+        packed = sensor.pack(record, time_ns, known.channel(sensor) if known else 0)
+        track = self._track_at(record.object, time_ns, outbox)
         if sensor.observer and not sensor.by_station and self._tracks.get(sensor.observer) is not track:
             track = self._join(sensor, time_ns, outbox)
+        if track is not known:
             sensor = self._sensors.get(sensor.key, sensor)
             packed = sensor.pack(record, time_ns, track.channel(sensor))
-        track.offer(sensor, packed, time_ns, outbox)
+        track.offer(sensor, packed, time_ns, place, outbox)
         self._sensors[sensor.key] = sensor
         if self._beyond:
             self._beyond.pop(sensor.object, None)
         return track
 
-    def _route_epoch(self, record: Measurement, time_ns: int, outbox: list[Message]) -> Track:
+    def _route_epoch(self, record: Measurement, time_ns: int, place: int, outbox: list[Message]) -> Track:
         name = record.object
         receiver = self._receivers.get(name) or Receiver()
         epoch = receiver.epoch(self._context, record, time_ns, outbox)
-        track = self._tracks.get(name)
-        if track and time_ns > track.history.due_ns:
-            track = self._settled(track, outbox)
-        if track is None or abs(time_ns - track.newest_ns) > self._max_gap_ns:
-            is_new = track is None
-            track = self._track_after_gap(name, time_ns, outbox)
-            outbox += self._doubts_of_name(name, time_ns) if is_new else []
+        track = self._track_at(name, time_ns, outbox)
         self._receivers[name] = receiver
         parts = []
         for type_, observations in zip(GNSS_TYPES, (epoch.codes, epoch.phases, epoch.own_record(time_ns)), strict=True):
             if (key := (name, type_, None, None)) not in self._sensors:
                 self._sensors[key] = find_sensor(self._config, Measurement(name, "", type_, []))
             parts.append((self._sensors[key], observations.view(OBSERVATION)))
-        track.offer_epoch(parts, time_ns, outbox)
+        track.offer_epoch(parts, time_ns, place, outbox)
         self._beyond.pop(name, None)
         return track
+
+    def _track_at(self, name: str, time_ns: int, outbox: list[Message]) -> Track:
+        """The track for a measurement of this time, which may be a new one. Raises `BadMeasurement`."""
+        track = self._tracks.get(name)
+        if track and time_ns > track.history.due_ns:
+            track = self._settled(track, outbox)
+        if track and abs(time_ns - track.newest_ns) <= self._max_gap_ns:
+            return track
+        after_gap = self._track_after_gap(name, time_ns, outbox)
+        if track is None:
+            outbox += self._doubts_of_name(name, time_ns)
+        return after_gap
 
     def _take_ephemeris(self, record: Measurement) -> None:
         name = record.object
@@ -498,6 +536,17 @@ class Dispatcher:
             self._unswept = 0
 
 
+def answers(
+    dispatcher: Dispatcher, records: Sequence[Measurement | Refusal], sources: Sequence[str] | None = None
+) -> Answers:
+    """`feed`, with the residuals and estimates left in columns."""
+    if dispatcher._finished:
+        raise RuntimeError("this engine has finished; make another")
+    given = dispatcher._feed(records, sources)
+    dispatcher._sweep()
+    return given
+
+
 def attach(dispatcher: Dispatcher, archive: Archive) -> None:
     """Give a dispatcher that has been restored the archive that its tracks' histories are in."""
     dispatcher._archive = archive
@@ -535,7 +584,8 @@ def take_held(dispatcher: Dispatcher, held: dict[str, HeldRecords]) -> None:
 
 def feed_ahead(dispatcher: Dispatcher, records: Sequence[tuple[Measurement, str]]) -> None:
     """Feed records, each with its source, whose messages come with the next."""
-    dispatcher._pending = dispatcher._feed([record for record, _ in records], [source for _, source in records])
+    given = dispatcher._feed([record for record, _ in records], [source for _, source in records])
+    dispatcher._pending = given.messages()
 
 
 def go_on_from(dispatcher: Dispatcher, former: Dispatcher) -> None:
@@ -614,14 +664,14 @@ def voided(dispatcher: Dispatcher) -> dict[str, int]:
     return without_voids(segment for track in tracks for segment in track.final if segment.kind == "void")[0]
 
 
-def finishing(dispatcher: Dispatcher) -> Iterator[list[Message]]:
-    """`finish`, a track at a time, so that a fleet's ephemerides need not all be in memory at once."""
+def finishing(dispatcher: Dispatcher) -> Iterator[tuple[str, list[Message]]]:
+    """`finish`, a track at a time in order of their names, so that a fleet's ephemerides are not all in memory."""
     tracks, dispatcher._finished = [] if dispatcher._finished else dispatcher._distinct_tracks(), True
-    yield dispatcher._take_pending()
-    for track in tracks:
+    yield "", dispatcher._take_pending()
+    for track in sorted(tracks, key=lambda each: each.tracker.names[0]):
         messages: list[Message] = []
         settled = dispatcher._settled(track, messages)
-        yield messages + settled.finish()
+        yield track.tracker.names[0], messages + settled.finish()
 
 
 def too_many_objects(config: Config) -> BadMeasurement:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 from streamod.earth.time import NEVER
 from streamod.engine.ingest.buffer import ObservationBuffer
 from streamod.engine.ingest.sensors import Channel, Sensor
+from streamod.engine.output import Lines
 from streamod.engine.parameters.dynamics import announced, described
 from streamod.engine.parameters.layout import StateLayout
 from streamod.engine.setup.context import Context
@@ -30,7 +32,28 @@ from streamod.messages import (
     Residual,
     Segment,
 )
-from streamod.numerics.jit import Integers, Record, Records
+from streamod.numerics.jit import Flags, Floats, Integers, Record, Records
+
+
+class _ChannelTable(NamedTuple):
+    """By channel. A GNSS epoch has the estimate, and its signals have the residuals, which are news."""
+
+    sensors: list[Sensor]
+    size: int  # the largest
+    to_si: Floats  # a column
+    has_residual: Flags
+    has_estimate: Flags
+
+    @classmethod
+    def of(cls, channels: Sequence[Channel]) -> "_ChannelTable":
+        kinds = [channel.sensor.kind for channel in channels]
+        return cls(
+            [channel.sensor for channel in channels],
+            max((kind.size for kind in kinds), default=0),
+            np.array([[kind.to_si] for kind in kinds]),
+            np.array([not kind.is_gnss for kind in kinds]),
+            np.array([kind.code not in (CODE, PHASE) for kind in kinds]),
+        )
 
 
 class Publisher:
@@ -38,51 +61,49 @@ class Publisher:
         self._clock = context.clock
         self._buffer = buffer
         self._names = names
+        self._table = _ChannelTable.of([])
         self._orientation_error = OrientationError(context)
         self._stale_tables = StaleTables(context)
         self._standing: dict[int, tuple[Case | None, Maneuver]] = {}
         self._announced: list[tuple[tuple[int, str, str | None], int]] = []  # each event's kind and time
 
-    def observations(self, output: FilterOutput) -> list[list[Message]]:
-        """For each observation in the output: its residual, any news, and its estimate."""
-        observations, outcomes = (
-            self._buffer.observations(output.first, output.first + len(output.outcomes)),
-            output.outcomes,
-        )
-        times_ns = observations["time_ns"].tolist()
-        times = self._clock.format_all(times_ns)
-        states = outcomes["state"]
-        triangles = outcomes["covariance"]
+    def observations(self, output: FilterOutput) -> Lines:
+        """Of each observation in the output. The output's notes are left to the caller."""
+        outcomes = output.outcomes
+        observations = self._buffer.observations(output.first, output.first + len(outcomes))
+        times_ns, channels = observations["time_ns"].copy(), observations["channel"].copy()
+        states, triangles = outcomes["state"], outcomes["covariance"]
         if self._orientation_error.applies(times_ns[0], times_ns[-1]):
             triangles = self._orientation_error.at_observations(observations, self._buffer.channels, states, triangles)
-        lines: list[list[Message]] = [[] for _ in times]
-        filtered = output.filtered.tolist()
-        for channel in (
-            np.unique(observations["channel"]).tolist() if len(times) > 1 else observations["channel"].tolist()
-        ):
-            sensor, rows = self._buffer.channels[channel].sensor, np.flatnonzero(observations["channel"] == channel)
-            name, type_, observer, kind = sensor.object, sensor.type, sensor.observer, sensor.kind
-            member, components = self._names.index(name), slice(kind.size) if kind.size > 1 else 0
-            if kind.code in (CODE, PHASE):
-                self._add_signals(lines, sensor, rows[output.filtered[rows]], observations, outcomes, times)
-                continue
-            for row, value, sigma, accepted, position, velocity, covariance in zip(
-                rows.tolist(),
-                (outcomes["residual"][rows, components] / kind.to_si).tolist(),
-                (outcomes["sigma"][rows, components] / kind.to_si).tolist(),
-                outcomes["accepted"][rows].tolist(),
-                states[rows, :3].tolist(),
-                states[rows, 3:].tolist(),
-                triangles[rows].tolist(),
-                strict=True,
-            ):
-                time = times[row]
-                lines[row] = [
-                    Residual(name, time, type_, observer, value, sigma, accepted),
-                    Estimate(name, time, "GCRF", position, velocity, covariance, *output.beliefs[row][member]),
-                ]
-                if kind.is_gnss or not filtered[row]:  # an epoch's residuals are those of its signals
-                    del lines[row][0]
+        if len(self._table.sensors) != len(self._buffer.channels):
+            self._table = _ChannelTable.of(self._buffer.channels)
+        sensors, size, to_si, has_residual, has_estimate = self._table
+        if len(self._names) == 1:
+            beliefs = [by_member[0] for by_member in output.beliefs]
+        else:
+            members = [self._names.index(sensors[channel].object) for channel in channels.tolist()]
+            beliefs = [by_member[member] for by_member, member in zip(output.beliefs, members, strict=True)]
+        scales = to_si[channels]
+        lines = Lines(
+            self._clock,
+            sensors,
+            channels,
+            times_ns,
+            has_residual[channels] & output.filtered,
+            outcomes["residual"][:, :size] / scales,
+            outcomes["sigma"][:, :size] / scales,
+            outcomes["accepted"],
+            {},
+            has_estimate[channels],
+            states,
+            triangles,
+            beliefs,
+        )
+        for channel, sensor in enumerate(sensors):
+            if not has_estimate[channel]:
+                self._add_signals(
+                    lines, sensor, np.flatnonzero((channels == channel) & output.filtered), observations, outcomes
+                )
         if times_ns[-1] >= self._stale_tables.next_look_ns:
             self._add_stale_tables(lines, observations, outcomes)
         return lines
@@ -174,20 +195,15 @@ class Publisher:
         self._announced = [(key, at_ns) for key, at_ns in self._announced if at_ns >= since_ns]
 
     def _add_signals(
-        self,
-        lines: list[list[Message]],
-        sensor: Sensor,
-        rows: Integers,
-        observations: Records,
-        outcomes: Records,
-        times: Sequence[str],
+        self, lines: Lines, sensor: Sensor, rows: Integers, observations: Records, outcomes: Records
     ) -> None:
         """Their residuals. A phase has none until its arc has begun, and the ambiguity is known."""
         signals = observations.view(SIGNAL)
         if sensor.kind.code == PHASE:
             rows = rows[(signals["slot"][rows] != NO_SLOT) & ~signals["starts_arc"][rows]]
-        for row, satellite, value, sigma, accepted, elevation_deg in zip(
+        for row, time, satellite, value, sigma, accepted, elevation_deg in zip(
             rows.tolist(),
+            self._clock.format_all(lines.times_ns[rows].tolist()),
             map(satellite_name, signals["satellite"][rows].tolist()),
             outcomes["residual"][rows, 0].tolist(),
             outcomes["sigma"][rows, 0].tolist(),
@@ -195,11 +211,11 @@ class Publisher:
             np.degrees(outcomes["elevation_rad"][rows]).round(2).tolist(),
             strict=True,
         ):
-            lines[row] = [
-                Residual(sensor.object, times[row], sensor.type, satellite, value, sigma, accepted, elevation_deg)
+            lines.news[row] = [
+                Residual(sensor.object, time, sensor.type, satellite, value, sigma, accepted, elevation_deg)
             ]
 
-    def _add_stale_tables(self, lines: list[list[Message]], observations: Records, outcomes: Records) -> None:
+    def _add_stale_tables(self, lines: Lines, observations: Records, outcomes: Records) -> None:
         """Only an accepted observation counts, since a wrong time tag says nothing of the tables."""
         times_ns = observations["time_ns"]
         has_estimate = outcomes["accepted"] & outcomes["state"].any(axis=1)
@@ -208,7 +224,7 @@ class Publisher:
             time_ns = int(times_ns[row])
             name = self._buffer.channels[observations["channel"][row]].sensor.object
             for text in self._stale_tables.look(name, time_ns, outcomes["state"][row]):
-                lines[row].insert(-1, Event(self._clock.format(time_ns), "stale_table", text, name))
+                lines.news.setdefault(row, []).append(Event(self._clock.format(time_ns), "stale_table", text, name))
 
     def _event(self, finding: Finding, time_ns: int) -> Event:
         member, event, text, observer, probability, value, sigma, hypotheses = finding

@@ -14,7 +14,9 @@ from msgspec.structs import replace
 from streamod.earth.time import DAY_NS, NEVER, SECOND_NS
 from streamod.engine.ingest.buffer import ObservationBuffer
 from streamod.engine.ingest.history import History
+from streamod.engine.ingest.runs import Run
 from streamod.engine.ingest.sensors import BadMeasurement, Channel, Sensor
+from streamod.engine.output import Lines
 from streamod.engine.publisher import Publisher
 from streamod.engine.trackers.case import Case, finalised
 from streamod.engine.trackers.ephemeris import EphemerisSegment
@@ -75,7 +77,8 @@ class Track:
         self._channels: dict[Sensor, int] = {}
         self._at_newest: set[bytes] = set()
         self._queued: list[bytes] = []
-        self._outboxes: list[list[Message]] = []
+        self._places: list[int] = []  # of the queued observations' records, in their batch
+        self._lines: list[tuple[list[int], Lines]] = []
         self._late: dict[bytes, int] = {}
         self._set_aside: dict[bytes, int] = {}
         self._replan_ns = NEVER
@@ -134,7 +137,7 @@ class Track:
         for place in (first_given + np.flatnonzero(is_new)).tolist():
             index = output.first + place
             findings = [note for note in output.notes.get(index, ()) if isinstance(note, Finding)]
-            line = self._publisher.observations(output.excerpt(place))[0]
+            line = self._line(output, place)
             news.messages += [message for message in line if isinstance(message, Residual)]
             news.messages += self._publisher.notes(findings, self.buffer.time_ns(index))
         for index, notes in output.notes.items():
@@ -199,19 +202,48 @@ class Track:
         """The sensor's number here, or the one that it will have."""
         return self._channels.get(sensor, len(self._channels))
 
-    def offer(self, sensor: Sensor, packed: bytes, time_ns: int, outbox: list[Message]) -> None:
-        """Take an observation. Its messages are in `outbox` after the next `drain`. Raises `BadMeasurement`."""
+    def is_ready_for_run(self, time_ns: int) -> bool:
+        """Whether observations in order from this time on would only have to be queued."""
+        is_unsettled = self._is_in_burst or self.history.exclusions or self.history.due_ns != NEVER
+        return time_ns > self.newest_ns and not is_unsettled
+
+    def offer_run(self, run: Run, sensors: Sequence[Sensor | None]) -> int:
+        """As `offer` for each observation, if it `is_ready_for_run`, up to one of a new sensor. Returns the count."""
+        channels = np.array([self._channels.get(sensor, -1) if sensor else -1 for sensor in sensors])[run.key_indices]
+        count = len(channels) if channels.min() >= 0 else int(channels.argmin())
+        if not count:
+            return 0
+        observations = run.observations[:count]
+        if self.late_ns:
+            numbers = [
+                self.history.number(key) if sensor in self._channels else -1
+                for key, sensor in zip(run.keys, sensors, strict=True)
+            ]
+            observations["channel"] = np.array(numbers)[run.key_indices[:count]]
+            self.history.taken.add(observations.tobytes())
+        observations["channel"] = channels[:count]
+        self._queued.append(observations.tobytes())
+        self._places += run.places[:count].tolist()
+        times_ns = observations["time_ns"]
+        self.newest_ns = int(times_ns[-1])
+        self._at_newest = {row.tobytes() for row in observations[times_ns.searchsorted(self.newest_ns) :]}
+        return count
+
+    def offer(self, sensor: Sensor, packed: bytes, time_ns: int, place: int, outbox: list[Message]) -> None:
+        """Take an observation. If it is in order, `take_lines` has its messages. Raises `BadMeasurement`."""
         if self.history.exclusions and self.history.is_excluded(sensor.key, time_ns):
             self._log_overdue(sensor, packed, time_ns)  # where repeats are found
             raise BadMeasurement(_EXCLUDED)
         if time_ns < self.newest_ns:
             self._take_late(sensor, packed, time_ns, outbox)
         elif time_ns > self.newest_ns or packed not in self._at_newest:
-            if self._late or self._set_aside or self._replan_ns != NEVER:
+            if self._is_in_burst:
                 self._end_burst(time_ns, outbox)
-            self._queue(sensor, packed, time_ns, outbox)
+            self._queue(sensor, packed, time_ns, place)
 
-    def offer_epoch(self, parts: Sequence[tuple[Sensor, Records]], time_ns: int, outbox: list[Message]) -> None:
+    def offer_epoch(
+        self, parts: Sequence[tuple[Sensor, Records]], time_ns: int, place: int, outbox: list[Message]
+    ) -> None:
         """As `offer`, for the observations of a GNSS epoch, which stay together. A receiver has one epoch at a time."""
         own = parts[-1][0]
         is_late = time_ns < self.newest_ns
@@ -219,7 +251,7 @@ class Track:
         if time_ns <= self.newest_ns and not is_excluded and self._has_epoch(own, time_ns):
             return
         is_overdue = is_excluded or (is_late and self._is_overdue(time_ns))
-        if not (is_late or is_overdue) and (self._late or self._set_aside or self._replan_ns != NEVER):
+        if not (is_late or is_overdue) and self._is_in_burst:
             self._end_burst(time_ns, outbox)
         for sensor, observations in parts:
             observations["channel"] = self.channel(sensor)
@@ -231,7 +263,7 @@ class Track:
                 elif is_late:
                     self._add_late(sensor, packed, time_ns)
                 else:
-                    self._queue(sensor, packed, time_ns, outbox)
+                    self._queue(sensor, packed, time_ns, place)
         if is_excluded:
             raise BadMeasurement(_EXCLUDED)
         if len(self._late) >= LONGEST_BURST:
@@ -274,14 +306,20 @@ class Track:
         """Filter the observations that came in order."""
         if self._queued:
             self.buffer.append(np.frombuffer(b"".join(self._queued), OBSERVATION))
-            outboxes, self._queued, self._outboxes = self._outboxes, [], []
+            places, self._queued, self._places = self._places, [], []
             output = self._run()
             lines = self._publisher.observations(output)
             for index, notes in output.notes.items():
-                lines[index - output.first][-1:-1] = self._publisher.notes(notes, self.buffer.time_ns(index))
-            for outbox, line in zip(outboxes, lines, strict=True):
-                outbox += line
+                news = self._publisher.notes(notes, self.buffer.time_ns(index))
+                lines.news.setdefault(index - output.first, []).extend(news)
+            self._lines.append((places, lines))
             self._let_go()
+
+    def take_lines(self) -> list[tuple[list[int], Lines]]:
+        """What the observations that came in order have given since the last call, with their places."""
+        self.drain()
+        lines, self._lines = self._lines, []
+        return lines
 
     def flush(self) -> list[Message]:
         """Rewind for what came late, and say what has changed."""
@@ -303,7 +341,7 @@ class Track:
         output = self._run()
         messages: list[Message] = []
         for place in np.flatnonzero(order >= len(tail) - len(late)).tolist():
-            line = self._publisher.observations(output.excerpt(place))[0]
+            line = self._line(output, place)
             messages += [message for message in line if not isinstance(message, Estimate)]
         # The window may have slid past a case since, so the tracker no longer has it.
         noted = {note.number: note for notes in output.notes.values() for note in notes if isinstance(note, Case)}
@@ -347,18 +385,23 @@ class Track:
             belief = belief._replace(status="coasting")
         return None if outcomes is None else self._publisher.estimate(member, time_ns, outcomes, belief)
 
+    @property
+    def _is_in_burst(self) -> bool:
+        """Whether a rewind is waiting, or may be."""
+        return bool(self._late or self._set_aside) or self._replan_ns != NEVER
+
     def _end_burst(self, time_ns: int, outbox: list[Message]) -> None:
         """The feed is in order again, at this time."""
         self._late |= {mistagged: at_ns for mistagged, at_ns in self._set_aside.items() if at_ns <= time_ns}
         self._set_aside = {mistagged: at_ns for mistagged, at_ns in self._set_aside.items() if at_ns > time_ns}
         outbox += self.flush()
 
-    def _queue(self, sensor: Sensor, packed: bytes, time_ns: int, outbox: list[Message]) -> None:
+    def _queue(self, sensor: Sensor, packed: bytes, time_ns: int, place: int) -> None:
         if time_ns > self.newest_ns:
             self.newest_ns, self._at_newest = time_ns, set()
         self._at_newest.add(packed)
         self._queued.append(packed)
-        self._outboxes.append(outbox)
+        self._places.append(place)
         self._log(sensor, packed)
         if sensor not in self._channels:
             self.open_channel(sensor, packed)
@@ -494,9 +537,12 @@ class Track:
         while self._held and self._held[0][0] <= oldest.index:
             self.add_final([self._held.pop(0)[1]])
 
+    def _line(self, output: FilterOutput, place: int) -> list[Message]:
+        return self._publisher.observations(output.excerpt(place)).messages()[0]
+
     def _newest_estimates(self, output: FilterOutput) -> Sequence[Message]:
         """For each member, the estimate at the newest of its observations in the journal."""
         channels = self.buffer.observations(output.first)["channel"].tolist()
         places = {self.buffer.channels[channel].sensor.object: place for place, channel in enumerate(channels)}
-        lines = [self._publisher.observations(output.excerpt(place))[0] for place in sorted(places.values())]
+        lines = [self._line(output, place) for place in sorted(places.values())]
         return [message for line in lines for message in line if not isinstance(message, Residual)]

@@ -36,7 +36,7 @@ def spline_messages(solution: SplineSolution, layout: SplineLayout) -> list[Mess
     outcomes["sigma"][tracking.components] = solution.residual_sigmas * solution.sigmas
 
     publisher = Publisher(layout.context, buffer, [name])
-    messages = [message for line in publisher.observations(output) for message in line]
+    messages = [message for line in publisher.observations(output).messages() for message in line]
     start, end = clock.format_all([knots.start_ns, knots.end_ns])
     knots_s = (knots.spacing_s * np.arange(-DEGREE, knots.size + 1)).tolist()
     coefficients_m = solution.coefficients_m.tolist()

@@ -14,6 +14,7 @@ Medium = Literal["stream", "file", "payload"]  # only a stream may never end
 MAX_RECORD_BYTES = 16 * 2**20
 TOO_LONG = f"record is longer than {MAX_RECORD_BYTES // 2**20} MiB"
 BATCH_RECORDS = 4096
+_RUN_RECORDS, _MOST_GATHERED = 2048, 65_536  # of each object, to spread the cost of its turn; and in all, for memory
 _PARTICULARS = re.compile(r"'[^']*\d[^']*'(?= (?:is|has|may) )|(?<![\w'])[+-]?\d[\w.:+-]*")
 
 
@@ -69,5 +70,18 @@ def coalesce(batches: Iterable[Batch]) -> Iterator[Batch]:
         while len(held) >= BATCH_RECORDS:
             yield Batch(held.records[:BATCH_RECORDS], held.sources[:BATCH_RECORDS])
             del held.records[:BATCH_RECORDS], held.sources[:BATCH_RECORDS]
+    if held:
+        yield held
+
+
+def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """The same records, in batches that are long enough to hold a long run of each object's."""
+    held, names = Batch(), set[str | None]()
+    for batch in batches:
+        held.extend(batch)
+        names.update([record.object for record in batch.records])
+        if len(held) >= min(_RUN_RECORDS * len(names), _MOST_GATHERED):
+            yield held
+            held, names = Batch(), set()
     if held:
         yield held

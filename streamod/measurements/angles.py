@@ -1,11 +1,10 @@
 """Angles: azimuth and elevation, right ascension and declination, and bearings in a spacecraft's own orbital axes."""
 
-from collections.abc import Sequence
 from math import atan2, hypot, pi
 
 from streamod.earth.environment import Geometry
 from streamod.earth.frames import frame_axes
-from streamod.measurements.kind import Component, Kind, LinkScale
+from streamod.measurements.kind import Bound, Component, Kind, LinkScale
 from streamod.measurements.light_time import Observer, set_partials, solve_leg
 from streamod.measurements.motion import Motion
 from streamod.measurements.station import horizon_axes
@@ -34,10 +33,10 @@ BEARING = 6
 _ELEVATION_STEP_RAD = 1e-6  # of the finite difference for the refraction's slope
 
 
-def _out_of_bounds(value_deg: Sequence[float]) -> str | None:
-    if abs(value_deg[0]) <= 720 and abs(value_deg[1]) <= 91:  # noise can carry an elevation past the zenith
-        return None
-    return "the angles are not a direction; they are in degrees, the second within ±90"
+_DIRECTION = Bound(
+    lambda value_deg: (abs(value_deg[0]) <= 720) & (abs(value_deg[1]) <= 91),  # noise can carry one past the zenith
+    lambda _: "the angles are not a direction; they are in degrees, the second within ±90",
+)
 
 
 def _as_distance_m(sigma_rad: float, link: LinkScale) -> float:
@@ -53,7 +52,7 @@ KINDS = (
         name="azel",
         code=AZEL,
         components=_components("azimuth", "elevation", default_sigma_deg=0.05),
-        out_of_bounds=_out_of_bounds,
+        bounds=(_DIRECTION,),
         sigma_as_distance_m=_as_distance_m,
         to_si=pi / 180,
         by_station=True,
@@ -65,7 +64,7 @@ KINDS = (
         name="radec",
         code=RADEC,
         components=_components("right ascension", "declination", default_sigma_deg=0.001),
-        out_of_bounds=_out_of_bounds,
+        bounds=(_DIRECTION,),
         sigma_as_distance_m=_as_distance_m,
         to_si=pi / 180,
         options=("frame",),
@@ -79,7 +78,7 @@ KINDS = (
         name="bearing",
         code=BEARING,
         components=_components("bearing azimuth", "bearing elevation", default_sigma_deg=0.002),
-        out_of_bounds=_out_of_bounds,
+        bounds=(_DIRECTION,),
         sigma_as_distance_m=_as_distance_m,
         to_si=pi / 180,
         by_object=True,

@@ -1,12 +1,11 @@
 """Navigation fixes: a receiver's own position, or its position and velocity, in a stated frame."""
 
-from collections.abc import Sequence
-from math import hypot
+from typing import Any
 
 from streamod.earth.constants import EARTH_RADIUS_M
 from streamod.earth.environment import Geometry
 from streamod.earth.frames import frame_axes
-from streamod.measurements.kind import MAX_DISTANCE_M, MAX_SPEED_M_S, Component, Kind
+from streamod.measurements.kind import MAX_DISTANCE_M, MAX_SPEED_M_S, Bound, Component, Kind
 from streamod.measurements.motion import Motion
 from streamod.numerics.jit import Record, kernel
 from streamod.numerics.vectors import cross, onto, store, subtract
@@ -15,14 +14,16 @@ POSITION = 0
 STATE = 1
 
 
-def _out_of_bounds(value: Sequence[float]) -> str | None:
-    if not 0.98 * EARTH_RADIUS_M < hypot(*value[:3]) < MAX_DISTANCE_M:
-        return "the position is not a finite place above the Earth; it is in metres"
-    if not hypot(*value[3:]) < MAX_SPEED_M_S:
-        return "the velocity is not that of a satellite; it is in metres per second"
-    return None
+def _is_aloft(value: Any) -> Any:
+    squared_m2 = value[0] * value[0] + value[1] * value[1] + value[2] * value[2]
+    return (squared_m2 > (0.98 * EARTH_RADIUS_M) ** 2) & (squared_m2 < MAX_DISTANCE_M**2)
 
 
+_ALOFT = Bound(_is_aloft, lambda _: "the position is not a finite place above the Earth; it is in metres")
+_ORBITAL_SPEED = Bound(
+    lambda value: value[3] * value[3] + value[4] * value[4] + value[5] * value[5] < MAX_SPEED_M_S**2,
+    lambda _: "the velocity is not that of a satellite; it is in metres per second",
+)
 _POSITION = tuple(Component(axis, "m", default_sigma=5.0) for axis in "xyz")
 _VELOCITY = tuple(Component(f"v{axis}", "m/s", default_sigma=0.05) for axis in "xyz")
 
@@ -31,7 +32,7 @@ KINDS = (
         name="position",
         code=POSITION,
         components=_POSITION,
-        out_of_bounds=_out_of_bounds,
+        bounds=(_ALOFT,),
         sigma_as_distance_m=lambda sigma_m, _: sigma_m,
         options=("frame",),
     ),
@@ -39,7 +40,7 @@ KINDS = (
         name="state",
         code=STATE,
         components=_POSITION + _VELOCITY,
-        out_of_bounds=_out_of_bounds,
+        bounds=(_ALOFT, _ORBITAL_SPEED),
         sigma_as_distance_m=lambda sigma_m, _: sigma_m,
         options=("frame",),
     ),

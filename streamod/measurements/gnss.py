@@ -65,7 +65,7 @@ def _kind(name: str, code: int, label: str, sigma_m: float, slow_errors: float) 
         name=name,
         code=code,
         components=(Component(label, "m", default_sigma=sigma_m),),
-        out_of_bounds=lambda _: None,
+        bounds=(),
         sigma_as_distance_m=lambda sigma_m, _: slow_errors * sigma_m,
         is_gnss=True,
     )

@@ -3,14 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MAX_COMPONENTS = 6
 MAX_DISTANCE_M = 1e10
 MAX_SPEED_M_S = 1e5
 
-BoundsCheck = Callable[[Sequence[float]], str | None]
-"""Why a value, in the measurement's own units, is impossible; None if it is possible. NaN never is."""
+
+class Bound(NamedTuple):
+    """What any possible value meets, in the measurement's own units. NaN never does."""
+
+    holds: Callable[[Any], Any]  # of the components: numbers, or else arrays for many measurements at once
+    reason: Callable[[Sequence[float]], str]  # for refusing a value
 
 
 class Component(NamedTuple):
@@ -33,7 +37,7 @@ class Kind:
     name: str  # a measurement's `type`, and the key of its entry in the config
     code: int  # stands for the type in kernels and records; the order of the codes means nothing
     components: tuple[Component, ...]
-    out_of_bounds: BoundsCheck
+    bounds: tuple[Bound, ...]
     sigma_as_distance_m: Callable[[float, LinkScale], float]  # the position error that one sigma (SI) amounts to
     to_si: float = 1.0
     options: tuple[str, ...] = ()  # which of frame, way, integration_s, modulus_m, carrier_hz and second_observer apply
@@ -68,13 +72,22 @@ class Kind:
         """Such as "m", or "m, m/s" where the components differ."""
         return ", ".join(dict.fromkeys(component.unit for component in self.components))
 
+    def out_of_bounds(self, value: Sequence[float]) -> str | None:
+        """Why a value is impossible; None if it is possible."""
+        try:
+            for holds, reason in self.bounds:
+                if not holds(value):
+                    return reason(value)
+        except TypeError:
+            return "the value is not made of numbers"
+        return None
 
-def between(name: str, lower: float, upper: float) -> BoundsCheck:
+
+def between(name: str, lower: float, upper: float) -> tuple[Bound]:
     """The bounds of a type with one component."""
-
-    def out_of_bounds(value: Sequence[float]) -> str | None:
-        if lower < value[0] < upper:
-            return None
-        return f"the {name} is {value[0]}; it must be between {lower:g} and {upper:g}"
-
-    return out_of_bounds
+    return (
+        Bound(
+            lambda value: (lower < value[0]) & (value[0] < upper),
+            lambda value: f"the {name} is {value[0]}; it must be between {lower:g} and {upper:g}",
+        ),
+    )

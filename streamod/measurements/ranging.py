@@ -14,7 +14,7 @@ KINDS = (
         name="range",
         code=RANGE,
         components=(Component("range", "m", default_sigma=20.0),),
-        out_of_bounds=between("range", 0, MAX_DISTANCE_M),
+        bounds=between("range", 0, MAX_DISTANCE_M),
         sigma_as_distance_m=lambda sigma_m, _: sigma_m,
         options=("way", "modulus_m"),
         by_station=True,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from streamod.config import ConfigError, ObjectConfig, StationConfig
 from streamod.measurements import custom
-from streamod.measurements.kind import MAX_COMPONENTS, Component, Kind, LinkScale
+from streamod.measurements.kind import MAX_COMPONENTS, Bound, Component, Kind, LinkScale
 from streamod.measurements.models import KINDS
 from streamod.numerics.jit import Floats
 
@@ -182,7 +182,7 @@ def _kind(described: MeasurementType, model: _Model) -> Kind:
         name=described.name,
         code=code,
         components=tuple(map(Component, described.units, described.units.values(), sigmas)),
-        out_of_bounds=_out_of_bounds,
+        bounds=(_FINITE,),
         sigma_as_distance_m=model.sigma_as_distance_m,
         by_station=True,
         by_object=described.axes == "GCRF",
@@ -190,7 +190,7 @@ def _kind(described: MeasurementType, model: _Model) -> Kind:
     )
 
 
-def _out_of_bounds(value: Sequence[float]) -> str | None:
-    if all(abs(each) < _LARGEST_VALUE for each in value):
-        return None
-    return f"the value is {list(value)}; each number must be finite, and within ±{_LARGEST_VALUE:g}"
+_FINITE = Bound(
+    lambda value: np.all(np.abs(value) < _LARGEST_VALUE, axis=0),
+    lambda value: f"the value is {list(value)}; each number must be finite, and within ±{_LARGEST_VALUE:g}",
+)

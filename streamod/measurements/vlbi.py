@@ -15,7 +15,7 @@ KINDS = (
         name="delay",
         code=DELAY,
         components=(Component("delay", "s", default_sigma=1e-8),),
-        out_of_bounds=between("delay", -1, 1),
+        bounds=between("delay", -1, 1),
         sigma_as_distance_m=lambda sigma_s, _: sigma_s * LIGHT_SPEED_M_S,
         options=("second_observer",),
         by_station=True,

@@ -5,8 +5,12 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from statistics import median
+from typing import TYPE_CHECKING
 
 from streamod.messages import Estimate, Event, Maneuver, Message, Refusal, Residual
+
+if TYPE_CHECKING:  # the engine is slow to import, and `send` has no need of it
+    from streamod.engine.output import SensorResiduals
 
 RECENT_RESIDUALS = 200
 _REFUSALS_KEPT = 5
@@ -60,6 +64,13 @@ class Summary:
                 self.refused += 1
                 if self.refused <= _REFUSALS_KEPT:
                     self.first_refusals.append(message)
+
+    def add_residuals(self, by_sensor: Iterable["SensorResiduals"]) -> None:
+        for name, observer, type_, values, accepted in by_sensor:
+            sensor, used = self.sensors[name, observer, type_], values[accepted]
+            sensor.used += len(used)
+            sensor.rejected += len(values) - len(used)
+            sensor.recent += used[-RECENT_RESIDUALS:].tolist()
 
     @property
     def maneuvers(self) -> list[Maneuver]:

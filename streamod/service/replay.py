@@ -8,25 +8,26 @@ from typing import NamedTuple
 
 from streamod.config import Config
 from streamod.earth.time import NEVER, clock
-from streamod.engine.dispatcher import Dispatcher, finishing, rewind, tracks_of, voided
+from streamod.engine.dispatcher import Dispatcher, answers, finishing, rewind, tracks_of, voided
+from streamod.engine.output import Answers, SensorResiduals
 from streamod.engine.snapshot.format import reconfigure
 from streamod.engine.snapshot.settings import comparable
 from streamod.formats.ccsds.oem_writer import OemWriter
 from streamod.formats.configuration import Configuration
-from streamod.formats.recording import Recording, RecordingError, with_times
-from streamod.formats.records import Batch, coalesce
+from streamod.formats.recording import RecordingError, with_times
+from streamod.formats.records import Batch, coalesce, gathered
 from streamod.formats.run_file import STREAM_FILE
 from streamod.formats.state_folder import Entry, configs, configured_entries, is_state_folder
-from streamod.formats.wire.encodings import JSON
+from streamod.formats.wire.answers import AnswerWriter
 from streamod.messages import Ephemeris, Message
-from streamod.service.pacing import paced, playback
+from streamod.service.pacing import paced
 
 Step = Configuration | tuple[float, Batch]  # a batch comes with the seconds to wait before it
-Observe = Callable[[Sequence[Message]], object]
+Observe = Callable[[Sequence[Message], Sequence[SensorResiduals]], object]  # of the headlines, and the residuals
 
 
 class Output(NamedTuple):
-    messages: Sequence[Message]
+    answers: Answers
     taken_back: dict[str, str]  # by object, the time from which its earlier ephemeris is void; "" for all of it
     ephemeris: Sequence[Ephemeris]  # one that goes back in time replaces all that came from then on
 
@@ -48,9 +49,13 @@ class Journal:
                 continue
             is_empty = False
             batches = coalesce(s.content for s in run if isinstance(s, Entry) and isinstance(s.content, Batch))
-            yield from paced(with_times(batches, clock()), speed) if speed else ((0.0, batch) for batch in batches)
+            yield from paced(with_times(batches, clock()), speed) if speed else at_once(gathered(batches))
         if is_empty:
             raise RecordingError(f"{self._folder} holds no measurement")
+
+
+def at_once(batches: Iterable[Batch]) -> Iterator[Step]:
+    return ((0.0, batch) for batch in batches)
 
 
 def own_journal(files: Sequence[Path], given: Config | None) -> tuple[Config, Journal] | None:
@@ -64,44 +69,51 @@ def own_journal(files: Sequence[Path], given: Config | None) -> tuple[Config, Jo
     return None
 
 
-def replay(
-    engine: Dispatcher, recording: Recording | Journal, folder: Path, speed: float | None, observe: Observe
-) -> list[Path]:
-    """As `write_results`. `speed` changes no message."""
-    steps = recording.steps(speed) if isinstance(recording, Journal) else playback(recording, speed)
-    return write_results(published(engine, steps), folder, observe)
+def replay(engine: Dispatcher, steps: Iterable[Step], folder: Path, observe: Observe) -> list[Path]:
+    """As `write_results`."""
+    return write_results(published(engine, steps), folder, lambda given: observe(*_digest(given)))
 
 
 def published(engine: Dispatcher, steps: Iterable[Step]) -> Iterator[Output]:
     """The messages and the final ephemeris that come of each step, and then of the run's end."""
     for step in steps:
         if isinstance(step, Configuration):
-            yield _output(engine, rewind(engine))
+            yield output_of(engine, Answers.of(rewind(engine)))
             reconfigure(engine, step.context)
             continue
         wait_s, batch = step
         time.sleep(wait_s)
-        yield _output(engine, engine.feed(batch.records, batch.sources))
-    for messages in finishing(engine):
-        yield _output(engine, messages)
+        yield output_of(engine, answers(engine, batch.records, batch.sources))
+    for _, messages in finishing(engine):
+        yield output_of(engine, Answers.of(messages))
 
 
-def write_results(outputs: Iterable[Output], folder: Path, observe: Observe) -> list[Path]:
+def write_results(outputs: Iterable[Output], folder: Path, observe: Callable[[Answers], object]) -> list[Path]:
     """Write `stream.jsonl` and an OEM for each object, and return their paths."""
+    writer = AnswerWriter()
     with (folder / STREAM_FILE).open("wb") as stream, OemWriter(folder) as ephemerides:
-        for messages, taken_back, ephemeris in outputs:
-            stream.write(JSON.encode_stream(messages))
+        for output in outputs:
+            stream.write(writer.text(output.answers).content.data)
             stream.flush()
-            for name, time_text in taken_back.items():
-                ephemerides.take_back(name, time_text)
-            ephemerides.add(ephemeris)
-            observe(messages)
+            write_ephemeris(output, ephemerides)
+            observe(output.answers)
         return [folder / STREAM_FILE, *ephemerides.finish()]
 
 
-def _output(engine: Dispatcher, messages: Sequence[Message]) -> Output:
+def write_ephemeris(output: Output, ephemerides: OemWriter) -> None:
+    for name, time_text in output.taken_back.items():
+        ephemerides.take_back(name, time_text)
+    ephemerides.add(output.ephemeris)
+
+
+def output_of(engine: Dispatcher, given: Answers) -> Output:
+    """With the ephemeris that has become final since the last."""
     taken_back = {
         name: "" if after_ns == -NEVER else tracks_of(engine)[0].clock.format(after_ns + 1)
         for name, after_ns in voided(engine).items()
     }
-    return Output(messages, taken_back, engine.take_ephemeris(cut_at_burns=True, revised=True))
+    return Output(given, taken_back, engine.take_ephemeris(cut_at_burns=True, revised=True))
+
+
+def _digest(given: Answers) -> tuple[list[Message], list[SensorResiduals]]:
+    return [message for _, message in given.headlines()], given.residuals()

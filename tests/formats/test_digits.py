@@ -1,6 +1,6 @@
 import numpy as np
 
-from streamod.formats.digits import scientific_rows
+from streamod.formats.digits import fixed_rows, scientific_rows
 
 
 def test_the_digits_are_pythons_to_one_in_the_last():
@@ -14,3 +14,10 @@ def test_the_digits_are_pythons_to_one_in_the_last():
 
 def test_a_value_out_of_the_usual_range_is_written_too():
     assert scientific_rows(np.array([[1e-200, np.inf]]), b",\n") == [b" 1.0000000000000e-200, inf\n"]
+
+
+def test_fixed_rows_are_pythons_own():
+    values = np.random.default_rng(2).normal(size=(500, 2)) * 10.0 ** np.arange(-9, 1).repeat(50)[:, None] * [1e3, 1]
+    values[:2] = [[0.0, -9.99999999996], [1000.0, 10.0]]
+    assert fixed_rows(values, [7, 10]) == [b" %.7f %.10f\n" % tuple(row) for row in values.tolist()]
+    assert fixed_rows(np.array([[1e20, np.nan]]), [1, 2]) == [b" 100000000000000000000.0 nan\n"]

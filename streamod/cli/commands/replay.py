@@ -22,9 +22,13 @@ def replay(
     speed: Speed = None,
     object_name: ObjectName = None,
     observer: ObserverName = None,
+    workers: Annotated[
+        int | None,
+        Option(metavar="N", min=1, max=256, help="Processes to share the objects among.", show_default="one a core"),
+    ] = None,
 ) -> None:
     """Run the engine over recordings, into a folder."""
     with running():
         from streamod.cli.replay import run_replay
 
-        run_replay(files, config, out, step, speed, object_name, observer)
+        run_replay(files, config, out, step, speed, object_name, observer, workers)

@@ -8,6 +8,8 @@ from streamod.measurements.gnss import EPOCH, MAX_EPOCH_ROWS
 from streamod.measurements.records import OBSERVATION
 from streamod.numerics.jit import Flags, Records
 
+_WHOLE = np.dtype((np.void, OBSERVATION.itemsize))  # numpy would copy a field at a time, which is far slower
+
 
 class ObservationBuffer:
     """Observations keep their index when older ones are forgotten."""
@@ -97,7 +99,7 @@ class ObservationBuffer:
         if count + len(observations) > len(self._observations):
             self._reallocate(self.first, count + len(observations))
         added = slice(count, count + len(observations))
-        self._observations[added] = observations
+        self._observations[added].view(_WHOLE)[:] = observations.view(_WHOLE)
         self._used[added] = False
         self.end += len(observations)
 
@@ -123,5 +125,5 @@ class ObservationBuffer:
         self._observations = np.zeros(room, OBSERVATION)
         self._used = np.zeros(room, bool)
         self.first = first
-        self._observations[: len(observations)] = observations
+        self._observations[: len(observations)].view(_WHOLE)[:] = observations.view(_WHOLE)
         self._used[: len(used)] = used

@@ -58,6 +58,7 @@ class ObservationLog:
         self.pages: list[Page] = []
         self.unpaged = b""
         self._added: list[bytes] = []
+        self._added_bytes = 0
 
     def __bool__(self) -> bool:
         return bool(self.pages or self.unpaged or self._added)
@@ -69,11 +70,13 @@ class ObservationLog:
         return twin
 
     def add(self, packed: bytes) -> None:
+        """One observation, or several."""
         self._added.append(packed)
+        self._added_bytes += len(packed)
 
     def write(self, archive: Archive, *, partial: bool = False) -> None:
         """Put whole pages in the archive; with `partial`, the rest too."""
-        if not partial and len(self.unpaged) // OBSERVATION.itemsize + len(self._added) < PAGE_OBSERVATIONS:
+        if not partial and len(self.unpaged) + self._added_bytes < PAGE_OBSERVATIONS * OBSERVATION.itemsize:
             return
         rows = self._newest()
         end = len(rows) if partial else len(rows) - len(rows) % PAGE_OBSERVATIONS
@@ -108,8 +111,8 @@ class ObservationLog:
 
     def _newest(self) -> Records:
         if self._added:
-            self.unpaged += b"".join(self._added)
-            self._added = []
+            self.unpaged = b"".join([self.unpaged, *self._added])
+            self._added, self._added_bytes = [], 0
         return np.frombuffer(self.unpaged, OBSERVATION)
 
 
@@ -136,10 +139,12 @@ class History:
             setattr(twin, name, getattr(self, name).copy())
         return twin
 
+    def number(self, sensor: SensorKey) -> int:
+        return self.sensors.setdefault(sensor, len(self.sensors))
+
     def numbered(self, sensor: SensorKey, packed: bytes) -> bytes:
         """An observation as the logs hold it."""
-        number = self.sensors.setdefault(sensor, len(self.sensors))
-        return packed[:_CHANNEL_START] + _CHANNEL.pack(number) + packed[_CHANNEL_END:]
+        return packed[:_CHANNEL_START] + _CHANNEL.pack(self.number(sensor)) + packed[_CHANNEL_END:]
 
     def is_excluded(self, sensor: SensorKey, time_ns: int) -> bool:
         for rule in reversed(self.exclusions):

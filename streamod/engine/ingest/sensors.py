@@ -29,7 +29,7 @@ FREE_RUNNING = FrequencyConfig(pass_bias_sigma=5000.0, pass_drift_sigma=1.0)  # 
 MAX_NAME_CHARS = 128
 MAX_INTEGRATION_S = 600.0
 MIN_SIGMA, MAX_SIGMA = 1e-15, 1e12
-MAX_FLIPPED_ELEVATION_DEG = 185.0  # a little below the far horizon
+ZENITH_DEG, MAX_FLIPPED_ELEVATION_DEG = 90.0, 185.0  # a little below the far horizon
 
 _IONOSPHERE_SIGNS = {"range": 1.0, "range_rate": -1.0, "frequency": -1.0}
 _FRAME_CODES = {name: code for code, name in enumerate(FRAMES)}
@@ -105,7 +105,7 @@ class Sensor:
         if len(values) != size:
             raise BadMeasurement(f"a {self.type} has {size} number{'s' * (size > 1)}, and this has {len(values)}")
         sigmas = self.sigmas if measurement.sigma is None else self._stated_sigmas(measurement.sigma)
-        if self.type == "azel" and values[1] > 90:
+        if self.type == "azel" and values[1] > ZENITH_DEG:
             values = _unflipped(values[0], values[1], sigmas[1])
         if reason := kind.out_of_bounds(values):
             raise BadMeasurement(reason)
@@ -139,6 +139,11 @@ class Sensor:
             time_ns, channel, frame, one_way, at_transmit, count_s, modulus_m, carrier_hz, air_excess,
             *values, *padding, *sigmas, *padding, ionosphere_m,
         )  # fmt: skip
+
+    def packs_alike(self, measurement: Measurement) -> bool:
+        """Whether `pack` would do nothing with this one's time, value and sigma but check them and put them in SI."""
+        has_ionosphere = self.station and (measurement.carrier_hz or self.station.carrier_hz)
+        return not (self.astrometric or self.kind.is_downlink or has_ionosphere)
 
     def _tagged_at_transmit(self, measurement: Measurement, kind: Kind) -> bool:
         if measurement.time_tag not in (None, "receive", "transmit"):
@@ -178,7 +183,7 @@ def _unflipped(azimuth_deg: float, elevation_deg: float, sigma_deg: float) -> li
 
     An elevation that noise alone may have carried past the zenith is left as it is.
     """
-    if abs(azimuth_deg) <= 720 and 90 + min(3 * sigma_deg, 1.0) < elevation_deg <= MAX_FLIPPED_ELEVATION_DEG:
+    if abs(azimuth_deg) <= 720 and ZENITH_DEG + min(3 * sigma_deg, 1.0) < elevation_deg <= MAX_FLIPPED_ELEVATION_DEG:
         return [(azimuth_deg + 180) % 360, 180 - elevation_deg]
     return [azimuth_deg, elevation_deg]
 

@@ -4,12 +4,12 @@ import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import islice, pairwise, takewhile
+from itertools import chain, islice, pairwise, takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, BinaryIO, Self
 
-from streamod.formats.digits import scientific_rows
+from streamod.formats.digits import fixed_rows, scientific_rows
 from streamod.formats.names import escape
 from streamod.messages import Ephemeris
 from streamod.numerics.jit import Floats
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from streamod.prediction.composite import CompositeOrbit, States
 
 _KM_PER_M = 1e-3
-_STATE = b"%b" + b" %.7f" * 3 + b" %.10f" * 3 + b"\n"  # 0.1 mm, and the 0.1 µm/s that drifts as far in 1,000 s
+_STATE_DECIMALS = 3 * [7] + 3 * [10]  # 0.1 mm, and the 0.1 µm/s that drifts as far in 1,000 s
 _TRIANGLE = b"".join(b" " * spaces + b"\n" for spaces in range(6))  # what follows each of a covariance's numbers
 _INTERPOLATION_DEGREE = 7
 _STATES_AT_ONCE = 4096
@@ -41,9 +41,10 @@ class OemWriter:
     The format puts a segment's stop time first and its covariances last, so both parts wait on disk until `finish`.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, scratch: Path | None = None) -> None:
+        """They wait in the `folder`, or else in a `scratch` folder on the same file system."""
         self._folder = folder
-        self._scratch = TemporaryDirectory(prefix=".oem-", dir=folder)
+        self._scratch = TemporaryDirectory(prefix=".oem-", dir=scratch or folder)
         self._spools: dict[str, list[_Spool]] = {}
         self._spool_count = 0
 
@@ -129,8 +130,7 @@ def write_oem(file: BinaryIO, orbit: "CompositeOrbit", segments: Iterable["State
 
 
 def _state_lines(epochs: list[bytes], states: Floats) -> bytes:
-    rows = (states * _KM_PER_M).tolist()
-    return b"".join([_STATE % (epoch, *row) for epoch, row in zip(epochs, rows, strict=True)])
+    return b"".join(chain.from_iterable(zip(epochs, fixed_rows(states * _KM_PER_M, _STATE_DECIMALS), strict=True)))
 
 
 def _covariance_lines(epochs: list[bytes], covariances: Floats) -> bytes:

@@ -42,25 +42,43 @@ class Router:
 
     def split(self, batch: Batch) -> tuple[dict[str, Batch], list[tuple[int, Refusal]]]:
         """Each group's records; and the refusals that belong to no shard, with their places in the batch."""
+        names = self._context.names
+        listed = Batch([r if isinstance(r, Refusal) else names.as_listed(r) for r in batch.records], batch.sources)
         shares: dict[str, Batch] = {}
-        unrouted, groups, names = [], self.groups, self._context.names
-        for place, (record, source) in enumerate(zip(batch.records, batch.sources, strict=True)):
-            if not isinstance(record, Refusal):
-                record = names.as_listed(record)
-            if (group := groups.get(record.object)) is None:
-                record = self._screened(record, source)
-                group = record.object if record.object in self.trackless else groups.get(record.object)
-                if group is None:
-                    assert isinstance(record, Refusal)
-                    unrouted.append((place, record))
-                    continue
+        unrouted = []
+        for place, group in enumerate(self.groups_of(listed)):
+            record = listed.records[place]
+            if group is None:
+                assert isinstance(record, Refusal)
+                unrouted.append((place, record))
+                continue
             if (share := shares.get(group)) is None:
                 share = shares[group] = Batch()
             share.records.append(record)
-            share.sources.append(source)
-            if type(record) is Measurement and record.type == FORGET:
-                self._release(record)
+            share.sources.append(batch.sources[place])
         return shares, unrouted
+
+    def groups_of(self, batch: Batch) -> list[str | None]:
+        """Each record's group. One that belongs to no shard has None, and is made a refusal, in place."""
+        found, groups = [], self.groups
+        for place, record in enumerate(batch.records):
+            if (group := groups.get(record.object)) is None:
+                group = self._group_of_stranger(batch, place)
+            found.append(group)
+            if group is not None and type(record) is Measurement and record.type == FORGET:
+                self._release(self._context.names.as_listed(record))
+        return found
+
+    def _group_of_stranger(self, batch: Batch, place: int) -> str | None:
+        """Of a record whose object, as it is spelt there, is not admitted."""
+        record = batch.records[place]
+        name = record.object if isinstance(record, Refusal) else self._context.names.object(record.object)
+        if name not in self.groups:
+            if name is not None and self._is_listed(name):
+                self.admit([name])
+            elif isinstance(record, Measurement):
+                batch.records[place] = self._screened(record, batch.sources[place])
+        return name if name in self.trackless else self.groups.get(name)
 
     def _release(self, forget: Measurement) -> None:
         """An object that is forgotten leaves its room to another."""
@@ -70,14 +88,10 @@ class Router:
                 self.trackless.add(self.groups.pop(forget.object))
                 self._unlisted -= 1
 
-    def _screened(self, record: Record, source: str) -> Record:
-        """The record of an object that is not admitted, or its refusal. A bad one must not use up an object's room."""
+    def _screened(self, given: Measurement, source: str) -> Record:
+        """The record of an unlisted object that is not admitted, or its refusal. A bad one must not use up any room."""
         config, clock = self._context.config, self._context.clock
-        if record.object is not None and self._is_listed(record.object):
-            self.admit([record.object])
-            return record
-        if isinstance(record, Refusal):
-            return record
+        record = self._context.names.as_listed(given)
         try:
             if record.type in NOT_MEASUREMENTS:
                 check_as_first_record(self._context, record)
@@ -93,8 +107,8 @@ class Router:
         except (ValueError, TypeError, OverflowError) as error:
             if isinstance(error, UnknownObserver) and len(self.trackless) < MAX_TRACKLESS:
                 self.trackless.add(record.object)
-            return record if record.object in self.trackless else refusal(record, error, source)
+            return given if record.object in self.trackless else refusal(given, error, source)
         if self._unlisted >= config.engine.max_objects:
-            return refusal(record, too_many_objects(config), source)
+            return refusal(given, too_many_objects(config), source)
         self.admit([record.object])
-        return record
+        return given
