@@ -13,8 +13,10 @@ _ROOT_MU = sqrt(EARTH_MU_M3_S2)
 
 def size_and_perigee_m(state: Floats) -> tuple[float, float]:
     """The semi-major axis, infinite for an open orbit, and the perigee's radius."""
-    alpha = float(2 / np.linalg.norm(state[:3]) - state[3:6] @ state[3:6] / EARTH_MU_M3_S2)
-    semi_latus_m = float(np.sum(np.cross(state[:3], state[3:6]) ** 2)) / EARTH_MU_M3_S2
+    r, v = state[:3], state[3:6]
+    alpha = float(2 / np.sqrt(r @ r) - v @ v / EARTH_MU_M3_S2)
+    momentum = r[[1, 2, 0]] * v[[2, 0, 1]] - r[[2, 0, 1]] * v[[1, 2, 0]]  # r x v; numpy's own takes ten times as long
+    semi_latus_m = float(momentum @ momentum) / EARTH_MU_M3_S2
     perigee_m = semi_latus_m / (1 + sqrt(max(1 - semi_latus_m * alpha, 0.0)))
     return (1 / alpha if alpha > 0 else np.inf), perigee_m
 

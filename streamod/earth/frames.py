@@ -6,7 +6,7 @@ import numpy as np
 from streamod.earth.constants import EARTH_SPIN_RAD_S
 from streamod.earth.environment import EnvironmentTables, Geometry, geometry_at
 from streamod.numerics.jit import Floats, kernel
-from streamod.numerics.vectors import IDENTITY, ZERO, Axes, Vector, cross, scaled
+from streamod.numerics.vectors import IDENTITY, ZERO, Axes, Vector, cross, load, rtn_axes, scaled, store
 
 FRAMES = ("GCRF", "EME2000", "ITRF", "TEME")
 GCRF, EME2000, ITRF, TEME = range(4)
@@ -36,7 +36,14 @@ def to_gcrf(tables: EnvironmentTables, time_ns: int, frame: int, state: Floats) 
 
 def rtn_matrices(states: Floats) -> Floats:
     """For states [..., 6], the matrices whose rows are the radial, transverse and normal axes."""
-    radial = states[..., :3]
-    normal = np.cross(states[..., :3], states[..., 3:6])
-    axes = np.stack([radial, np.cross(normal, radial), normal], axis=-2)
-    return np.asarray(axes / np.linalg.norm(axes, axis=-1, keepdims=True))
+    rows = np.array(states[..., :6], float, order="C").reshape(-1, 6)
+    matrices = np.empty((len(rows), 3, 3))
+    _fill_rtn_matrices(rows, matrices)
+    return matrices.reshape(*states.shape[:-1], 3, 3)
+
+
+@kernel
+def _fill_rtn_matrices(states: Floats, matrices: Floats) -> None:
+    for k, state in enumerate(states):
+        for axis, direction in enumerate(rtn_axes(load(state), load(state[3:]))):
+            store(matrices[k, axis], direction)

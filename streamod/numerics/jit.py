@@ -40,9 +40,11 @@ _OPTIONS = {
 
 
 class _Kernel(registry.CPUDispatcher):
+    _cache: Any
+
     @cached_property
     def _numba_type_(self) -> Any:
-        return callee_type(self.py_func, _OPTIONS)
+        return callee_type(self.py_func, _OPTIONS, self._cache if hasattr(self._cache, "load_callee") else None)
 
 
 def kernel(function: Function) -> Function:

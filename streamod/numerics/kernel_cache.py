@@ -61,6 +61,17 @@ class _Cache(_numba.FunctionCache):  # type: ignore[misc]
         except OSError as error:
             say_unwritable(error)
 
+    def load_callee(self, arguments: Any, context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._cache_file.load(("callee", self._index_key(arguments, context.codegen())))
+
+    def save_callee(self, arguments: Any, context: Any, content: Any) -> None:
+        try:
+            self._impl.locator.ensure_cache_path()
+            self._cache_file.save(("callee", self._index_key(arguments, context.codegen())), content)
+        except OSError as error:
+            say_unwritable(error)
+
 
 class _CheckedFiles(_numba.IndexDataCacheFile):  # type: ignore[misc]
     """A file that cannot be read counts as absent, and is written again once the function is compiled."""

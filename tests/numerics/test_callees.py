@@ -5,21 +5,29 @@ import numpy as np
 from streamod.numerics.compile_progress import PROGRESS
 from streamod.numerics.jit import kernel
 
+twice = None  # made a kernel by the test, once it has named the cache
 
-def test_a_callee_serves_each_type_and_python_too(tmp_path, monkeypatch):
-    monkeypatch.setenv("STREAMOD_CACHE", str(tmp_path))
-    shown = []
+
+def compile_both():
+    """Anew, as another process would. Returns the fractions that were shown."""
+    global twice
+    twice, shown = kernel(doubled), []
     with PROGRESS.shown_by(shown.append):
-        assert kernel(both)(np.array([1.25]), np.array([2**60 + 1])) == (2.5, 2**61 + 2)
-    assert twice(0.25) == 0.5
-    fractions = [done for done in shown if done is not None]
-    assert len(fractions) == 2
-    assert 0 < fractions[0] <= fractions[1] < 1
-    assert shown[-1] is None
+        caller = kernel(both)
+        caller._cache.disable()
+        assert caller(np.array([1.25]), np.array([2**60 + 1])) == (2.5, 2**61 + 2)
+    return shown
 
 
-@kernel
-def twice(number):
+def test_a_callee_serves_each_type_and_python_too_and_is_compiled_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("STREAMOD_CACHE", str(tmp_path))
+    first, _, second, last = compile_both()
+    assert 0 < first <= second < 1
+    assert (twice(0.25), last) == (0.5, None)
+    assert compile_both() == []
+
+
+def doubled(number):
     return 2 * number
 
 

@@ -55,8 +55,8 @@ class Shape:
     def knots(self) -> Floats:
         if self.law:
             return LAW_KNOTS
-        repeats = [self.degree + 1 if jumps else 1 for jumps in (True, *self.breaks, True)]
-        return np.sort(np.repeat([0.0, *self.timing[2:], 1.0], repeats))
+        places = zip((0.0, *self.timing[2:].tolist(), 1.0), (True, *self.breaks, True), strict=True)
+        return np.array(sorted(place for place, jumps in places for _ in range(self.degree + 1 if jumps else 1)))
 
 
 def elaborations(shape: Shape) -> list[Shape]:

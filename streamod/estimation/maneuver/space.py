@@ -100,13 +100,13 @@ class SearchSpace:
         """Moved and shortened to lie within the span. Only a planned burn may end after the last observation."""
         timing = shape.timing.copy()
         if not shape.planned:
-            timing[1] = np.clip(timing[1], log(priors.SHORTEST_S), log(self.span_s))
+            timing[1] = min(max(timing[1], log(priors.SHORTEST_S)), log(self.span_s))
         half_s = exp(timing[1]) / 2
         latest_s = self.last_s + half_s if shape.planned else self.last_s - half_s
         if not shape.planned and timing[0] > latest_s - _UNOBSERVED_END_FRACTION * 2 * half_s:
             shape = replace(shape, under_way=True)
         timing[0] = latest_s if shape.under_way else min(max(timing[0], self.earliest_s + half_s), latest_s)
-        timing[2:] = timing[2:] if shape.law else np.clip(timing[2:], 0.002, 0.998)
+        timing[2:] = timing[2:] if shape.law else np.minimum(np.maximum(timing[2:], 0.002), 0.998)
         return replace(shape, timing=timing)
 
     def timing_prior(self, shape: Shape) -> tuple[Floats, Floats]:

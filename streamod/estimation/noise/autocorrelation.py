@@ -27,6 +27,8 @@ def first_lag_factor(residuals: Floats) -> float:
 
 def summed_lags_factor(residuals: Floats) -> float:
     """f = 1 + 2 Σₖ cₖ, up to the first lag that is not significant."""
+    if residuals[1:] @ residuals[:-1] <= _chance_level(residuals) * (residuals @ residuals):
+        return 1.0
     padded_length = 2 * len(residuals)  # so that the circular correlation does not wrap
     power = np.abs(np.fft.rfft(residuals, padded_length)) ** 2
     products = np.fft.irfft(power, padded_length)[: len(residuals)]

@@ -85,7 +85,7 @@ class Question:
         return groups
 
     def of_channels(self, channels: tuple[int, ...]) -> Flags:
-        return np.isin(self.span.observations["channel"], channels)
+        return np.asarray(np.equal.outer(channels, self.span.channels).any(axis=0))
 
     def rate_per_s(self, cause: str, interval_s: float, observer: str | None = None) -> float:
         return self.history.rate_per_s(cause, self.member, observer, interval_s, self.now_ns)

@@ -241,10 +241,11 @@ def noise_steps(question: Question) -> Iterator[Candidate]:
     """A channel's noise grows, or is as it was again. A receiver's bad minutes are left to the noise bursts."""
     for channels in question.channels_by_observer().values():
         for channel in channels:
-            sensor = question.sensor(channel)
+            if (sensor := question.sensor(channel)).kind.is_fix:
+                continue
             earlier = [each for each in question.anomalies if isinstance(each, NoiseStep) and each.channel == channel]
             onsets = _onsets(question, (channel,), max((each.onset_ns for each in earlier), default=None))
-            if sensor.kind.is_fix or len(onsets.times_ns) < 2:
+            if len(onsets.times_ns) < 2:
                 continue
             present = prod(each.factor for each in earlier)
             factors = np.append(defaults.NOISE_FACTORS, [1 / present] if present > 1.01 else [])

@@ -104,7 +104,8 @@ class Span:
         self._points = self.window.normal_points(apriori, windows)
         self._first_raw = np.searchsorted(self._points.owners, np.arange(len(self._points.used)))
         self.observations = self._points.observations
-        self.times_ns = self.observations["time_ns"]
+        self.times_ns = self.observations["time_ns"].copy()  # a column in one piece is quicker to search
+        self.channels = self.observations["channel"].astype(np.int64)
 
         system = self.window.system
         recent = self.observations["channel"][-CALM_OBSERVATIONS:]
