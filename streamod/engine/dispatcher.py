@@ -2,19 +2,14 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from math import hypot
 
 import numpy as np
 
-from streamod.config import Config
-from streamod.dynamics.propagator import PropagationError
-from streamod.earth.time import DAY_NS, NEVER
+from streamod.earth.time import NEVER
+from streamod.engine.commanded_tracks import CommandedTracks
 from streamod.engine.ingest import commands
-from streamod.engine.ingest.archive import Archive, PageError
-from streamod.engine.ingest.buffer import ObservationBuffer
+from streamod.engine.ingest.archive import Archive
 from streamod.engine.ingest.held import MAX_TRACKLESS, HeldRecords
-from streamod.engine.ingest.history import History, ObservationLog
-from streamod.engine.ingest.planned_burns import plan_from_message
 from streamod.engine.ingest.receiver import EPHEMERIS, Receiver
 from streamod.engine.ingest.runs import FEWEST_RECORDS, Runs
 from streamod.engine.ingest.sensors import (
@@ -26,27 +21,20 @@ from streamod.engine.ingest.sensors import (
     refusal,
 )
 from streamod.engine.output import Answers
-from streamod.engine.refiltering import Refiltering, file_away
+from streamod.engine.refiltering import Refiltering
 from streamod.engine.reorder import OVERDUE_WAIT_NS, Track
-from streamod.engine.setup.configured_orbit import ConfiguredOrbit
 from streamod.engine.setup.context import Context
-from streamod.engine.starting import configured, new_tracker, starting_orbit
+from streamod.engine.track_set import too_many_objects
 from streamod.engine.trackers.ephemeris import EphemerisSegment, without_overlaps, without_voids
 from streamod.engine.trackers.onboard.tracker import check_onboard
-from streamod.engine.trackers.windowed.joining import MAX_MEMBERS, join
-from streamod.engine.trackers.windowed.sampler import Sampler
-from streamod.engine.trackers.windowed.tracker import WindowedTracker
 from streamod.measurements.gnss import EPOCH_TYPE, GNSS_TYPES
 from streamod.measurements.records import OBSERVATION
-from streamod.messages import Ephemeris, Estimate, Event, Measurement, Message, Refusal
+from streamod.messages import Ephemeris, Estimate, Measurement, Message, Refusal
 
-# After this many measurements in a row, all beyond `engine.max_gap_s` and close together, the track starts again there.
-RESTART_COUNT = 3
-MAX_EXCLUSIONS = 1000  # that a track holds at once
 _MILESTONES_PER_SWEEP = 16
 
 
-class Dispatcher:
+class Dispatcher(CommandedTracks):
     """Groups of objects never affect each other, so they may share one dispatcher or have one each, on any thread."""
 
     def __init__(
@@ -57,27 +45,10 @@ class Dispatcher:
         archive: Archive | None = None,
     ) -> None:
         """`resumed` has tracks to go on with, each with messages that it has yet to publish."""
-        if ephemeris_step_s is not None and not 1e-3 <= ephemeris_step_s <= 1e6:
-            raise ValueError("ephemeris_step_s must be from 0.001 to 1,000,000")
-        self._config, self._context = context.config, context
-        self._step_ns = None if ephemeris_step_s is None else round(ephemeris_step_s * 1e9)
-        self._max_gap_ns = round(context.config.engine.max_gap_s * 1e9)
-        self._tracks = {name: track for track, _ in resumed for name in track.tracker.names}
-        self._sensors = {sensor.key: sensor for track, _ in resumed for sensor, _ in track.buffer.channels}
+        super().__init__(context, ephemeris_step_s, [track for track, _ in resumed], archive)
         self._pending = [message for _, messages in resumed for message in messages]
-        self._beyond: dict[str, list[int]] = {}
-        self._ended: list[Track] = []
         self._epoch: tuple[object, int] = (NEVER, 0)  # the last time tag, and its instant
         self._finished = False
-        self._given_ns: dict[str, int] = {}  # where each object's ephemeris has come to
-        self._archive = archive or Archive()
-        self._prepared: dict[Track, Refiltering] = {}
-        self._held: dict[str, HeldRecords] = {}
-        self._receivers: dict[str, Receiver] = {}
-        self._unswept = 0
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_archive": None, "_prepared": {}}
 
     def feed(self, records: Iterable[Measurement | Refusal], sources: Sequence[str] | None = None) -> list[Message]:
         """Take records in arrival order. `sources` says where each came from; a `Refusal` is passed on in its place."""
@@ -143,9 +114,6 @@ class Dispatcher:
     def _take_pending(self) -> list[Message]:
         pending, self._pending = self._pending, []
         return pending
-
-    def _distinct_tracks(self) -> list[Track]:
-        return list(dict.fromkeys(self._tracks.values()))
 
     def _runs(self, records: Sequence[Measurement | Refusal]) -> Runs | None:
         if len(records) >= FEWEST_RECORDS:
@@ -245,18 +213,6 @@ class Dispatcher:
         self._beyond.pop(name, None)
         return track
 
-    def _track_at(self, name: str, time_ns: int, outbox: list[Message]) -> Track:
-        """The track for a measurement of this time, which may be a new one. Raises `BadMeasurement`."""
-        track = self._tracks.get(name)
-        if track and time_ns > track.history.due_ns:
-            track = self._settled(track, outbox)
-        if track and abs(time_ns - track.newest_ns) <= self._max_gap_ns:
-            return track
-        after_gap = self._track_after_gap(name, time_ns, outbox)
-        if track is None:
-            outbox += self._doubts_of_name(name, time_ns)
-        return after_gap
-
     def _take_ephemeris(self, record: Measurement) -> None:
         name = record.object
         check_object_name(self._config, name)
@@ -279,255 +235,6 @@ class Dispatcher:
                 expired_ns = track.newest_ns - late_ns if track else -NEVER
                 records = self._held.setdefault(name, HeldRecords(self._context.groups.of(name)))
                 records.add(held, self._archive, expired_ns)
-
-    def _doubts_of_name(self, name: str, time_ns: int) -> list[Event]:
-        """An unlisted object whose name is nearly a listed one's is probably that one."""
-        alike = self._context.names.objects.resembling(name)
-        if not alike or name in alike:
-            return []
-        text = f"The config lists {alike[0]!r} but not {name!r}, which is tracked apart from it, with the defaults."
-        return [Event(self._context.clock.format(time_ns), "config", text, name)]
-
-    def _track_after_gap(self, name: str, time_ns: int, outbox: list[Message]) -> Track:
-        """The track for a first measurement, or for one whose time is far from all that is known of its object."""
-        old = self._tracks.get(name)
-        start = starting_orbit(self._context, name, old.history if old else None)
-        if old is not None and old.buffer.channels and old.newest_ns != -NEVER:
-            known_ns, known = old.newest_ns, "newest measurement"
-        else:
-            known_ns, known = start.epoch_ns if start else time_ns, "configured orbit"
-        if abs(time_ns - known_ns) <= self._max_gap_ns:
-            return old or self._new_track(name, start)
-        run = self._beyond.get(name, [])
-        run = self._beyond[name] = (
-            [*run[-RESTART_COUNT:], time_ns] if run and 0 <= time_ns - run[-1] <= DAY_NS else [time_ns]
-        )
-        # A feed that has an orbit never goes back in time: old data is refused however much of it comes.
-        if len(run) < RESTART_COUNT or (time_ns < known_ns and old is not None and old.tracker.has_orbit):
-            raise BadMeasurement(
-                f"too {'far ahead' if time_ns > known_ns else 'late'}: {abs(time_ns - known_ns) / DAY_NS:.1f} days "
-                f"from the object's {known}, and engine.max_gap_s is {self._config.engine.max_gap_s:g}"
-            )
-        if old is not None:
-            self._end(old, outbox)
-        return self._new_track(name, None)
-
-    def _end(self, track: Track, outbox: list[Message]) -> Track:
-        track = self._settled(track, outbox)
-        outbox += track.finish()
-        self._tracks = {name: other for name, other in self._tracks.items() if other is not track}
-        if track.final:
-            self._ended.append(track)
-        return track
-
-    def _join(self, sensor: Sensor, time_ns: int, outbox: list[Message]) -> Track:
-        """Make one track of an observer's and its target's."""
-        tracks = [self._settled(self._tracks[name], outbox) for name in sensor.objects if name in self._tracks]
-        trackers = [t.tracker for t in tracks if isinstance(t.tracker, WindowedTracker) and t.tracker.has_orbit]
-        names, starts = [name for tracker in trackers for name in tracker.names], {}
-        for name in (name for name in sensor.objects if name not in names):
-            unstarted = self._tracks.get(name)
-            start = starting_orbit(self._context, name, unstarted.history if unstarted else None)
-            if start is None or (unstarted and unstarted.buffer.end) or self._config.object(name).model != "forces":
-                raise BadMeasurement(f"{name!r} has no orbit yet, which a measurement between two objects needs")
-            starts[name] = start
-        known_ns = [track.newest_ns for track in tracks if track.buffer.end] + [
-            start.epoch_ns for start in starts.values()
-        ]
-        if max(abs(time_ns - each_ns) for each_ns in known_ns) > self._max_gap_ns:
-            raise BadMeasurement("the observer's orbit is more than engine.max_gap_s away in time")
-        if len(names) + len(starts) > MAX_MEMBERS:
-            raise BadMeasurement(f"at most {MAX_MEMBERS} objects can be tracked together")
-        try:
-            joined = join(self._context, trackers, starts, Sampler(self._step_ns), time_ns)
-        except PropagationError as error:
-            raise BadMeasurement(f"the two objects cannot be tracked together: {error}") from None
-        joint = Track(joined.tracker, joined.since_ns)
-        joint.begin_history()
-        plans = [(t.tracker.names[member], plan) for t in tracks for member, plan in t.tracker.plans]
-        plans += [
-            (name, plan) for name in starts if name not in self._tracks for plan in configured(self._context, name)[1]
-        ]
-        joined.tracker.plans = tuple((joined.tracker.names.index(name), plan) for name, plan in plans)
-        for track in tracks:
-            outbox += track.hand_over(joined.since_ns)
-            joint.inherit(track)
-        joint.add_final(joined.ephemeris_segments)
-        self._tracks |= dict.fromkeys(joined.tracker.names, joint)
-        outbox += joint.catch_up()
-        return joint
-
-    def _new_track(self, name: str, start: ConfiguredOrbit | None) -> Track:
-        max_objects = self._config.engine.max_objects
-        listed = self._config.objects
-        if (
-            name not in listed
-            and len(self._tracks) >= max_objects
-            and len(self._tracks.keys() - listed.keys()) >= max_objects
-        ):
-            raise too_many_objects(self._config)
-        track = self._tracks[name] = Track(new_tracker(self._context, ObservationBuffer(), name, start, self._step_ns))
-        for plan in configured(self._context, name)[1]:
-            track.announce(0, plan)
-        return track
-
-    def _obey(self, record: Measurement, outbox: list[Message]) -> Track | None:
-        """Carry out a command, or take a planned burn, and answer it."""
-        name = record.object
-        time = self._context.clock.format(self._context.clock.parse(record.time))
-        if (track := self._tracks.get(name)) is None:
-            if record.type == commands.REFILTER:
-                return None
-            commands.check_as_first_record(self._context, record)
-            track = self._new_track(name, configured(self._context, name)[0])
-        value: float | None = None
-        match record.type:
-            case commands.REFILTER:
-                return self._settled(track, outbox)
-            case commands.RESTART:
-                text = self._restart(track, record, outbox)
-            case commands.FORGET:
-                text = self._forget(track, name, outbox)
-            case commands.EXCLUDE | commands.INCLUDE:
-                text, value = self._exclude(track, record, outbox)
-            case _:
-                text, value = self._announce(track, record)
-                outbox += track.parameters()
-        outbox.append(Event(time, "command", text, name, record.observer, value=value, command=record.type))
-        return self._tracks.get(name)
-
-    def _announce(self, track: Track, record: Measurement) -> tuple[str, float]:
-        plan = plan_from_message(self._context.clock, record)
-        track.announce(track.tracker.names.index(record.object), plan)
-        if size_m_s := hypot(*plan.delta_v_m_s):
-            return f"A burn of {size_m_s:.4g} m/s is planned for this time.", size_m_s
-        return "Any burn that was planned for this time is cancelled.", 0.0
-
-    def _exclude(self, track: Track, record: Measurement, outbox: list[Message]) -> tuple[str, int]:
-        rule = commands.exclusion(self._context, record)
-        reach_ns = max(track.history.since_ns, track.newest_ns - track.late_ns)
-        if rule.end_ns <= reach_ns:
-            raise BadMeasurement(f"too late: this track can be changed back to {self._context.clock.format(reach_ns)}")
-        if len(track.history.exclusions) >= MAX_EXCLUSIONS:
-            raise BadMeasurement(f"a track holds at most {MAX_EXCLUSIONS:,} exclude and include commands")
-        track = self._settled(track, outbox)
-        history, count, first_ns = track.history, 0, NEVER
-        try:
-            for part in history.taken.parts(self._archive, max(rule.start_ns - 1, history.since_ns), rule.end_ns):
-                changed = history.covered(rule, part) & (history.excluded(part) != rule.excludes)
-                count += int(changed.sum())
-                first_ns = int(part["time_ns"][changed].min(initial=first_ns))
-            history.exclusions.append(rule)
-            if count:
-                try:
-                    self._take_up(Refiltering(track, self._archive, self._step_ns, first_ns), outbox)
-                except PageError:
-                    history.exclusions.pop()
-                    raise
-        except PageError as error:
-            raise BadMeasurement(f"the track cannot be filtered again: {error}") from None
-        whose = f"{rule.observer}'s" if rule.observer else "All"
-        text = f"{whose} measurements in the {record.duration_s:g} s from this time are {record.type}d"
-        return f"{text}, which changes {count:,} that have come.", count
-
-    def _restart(self, track: Track, record: Measurement, outbox: list[Message]) -> str:
-        """The measurements after the command's time are filtered again, from the new orbit."""
-        commands.first_orbit(self._context, record)
-        time_ns = self._context.clock.parse(record.time)
-        track = self._settled(track, outbox)
-        restarts = [record, *self._carried_on(track, record.object)]
-        old = self._end(track, outbox)
-        for restart in restarts:
-            self._start_after(old, restart, time_ns if restart is record else old.newest_ns, outbox)
-        return f"The track starts again, from {'the given orbit' if record.initial else 'the data alone'}."
-
-    def _forget(self, track: Track, name: str, outbox: list[Message]) -> str:
-        track = self._settled(track, outbox)
-        restarts = self._carried_on(track, name)
-        old = self._end(track, outbox)
-        for restart in restarts:
-            self._start_after(old, restart, old.newest_ns, outbox)
-        if self._step_ns is not None:
-            old.final.append(EphemerisSegment.void(name, -NEVER))
-            self._ended += [] if old in self._ended else [old]
-        self._beyond.pop(name, None)
-        self._held.pop(name, None)
-        self._receivers.pop(name, None)
-        self._given_ns.pop(name, None)
-        self._sensors = {key: sensor for key, sensor in self._sensors.items() if name not in sensor.objects}
-        return "The object is forgotten, and its next measurement would start a new track."
-
-    def _carried_on(self, track: Track, leaving: str) -> list[Measurement]:
-        """Commands that start the other members of a joint track again, each from its last state."""
-        restarts = []
-        for member, name in enumerate(track.tracker.names):
-            if name != leaving and (last := track.coast(member, track.newest_ns)):
-                variances = np.array(last.covariance)[np.cumsum(np.arange(1, 7)) - 1]
-                initial = {
-                    "time": last.time,
-                    "position_m": last.position,
-                    "velocity_m_s": last.velocity,
-                    "position_sigma_m": float(np.sqrt(variances[:3].sum())),
-                    "velocity_sigma_m_s": float(np.sqrt(variances[3:].sum())),
-                }
-                restarts.append(Measurement(name, last.time, commands.RESTART, [], initial=initial))
-        return restarts
-
-    def _start_after(self, old: Track, restart: Measurement, time_ns: int, outbox: list[Message]) -> None:
-        name, history = restart.object, old.history.copy()
-        since_ns = max(min(time_ns, old.newest_ns), history.since_ns) if old.late_ns else old.newest_ns
-        start = commands.first_orbit(self._context, restart)
-        history.since_ns, history.restart, history.milestones = since_ns, restart, []
-        history.maneuvers = [each for each in history.maneuvers + old.published() if each.object == name]
-        plans = tuple((0, plan) for member, plan in old.tracker.plans if old.tracker.names[member] == name)
-        ended, fresh = (
-            Track(new_tracker(self._context, ObservationBuffer(), name, start, self._step_ns), since_ns)
-            for _ in range(2)
-        )
-        ended.history = history
-        ended.tracker.plans = fresh.tracker.plans = plans
-        self._tracks[name] = ended
-        try:
-            self._take_up(Refiltering(ended, self._archive, self._step_ns, fresh=fresh), outbox)
-        except PageError:  # it starts with the measurements to come
-            ended.history = History(since_ns)
-            ended.history.restart = restart
-
-    def _settled(self, track: Track, outbox: list[Message]) -> Track:
-        """The track with all its late data worked in, which may be another that has taken its place."""
-        outbox += track.flush()
-        self._file_away(track)
-        prepared = self._prepared.pop(track, None)
-        if prepared and not (prepared.is_ready and prepared.is_current):
-            prepared.is_cancelled = True
-            prepared = None
-        if not track.history.overdue:
-            return track
-        names = track.tracker.names
-        try:
-            count = self._take_up(prepared or Refiltering(track, self._archive, self._step_ns), outbox)
-        except PageError as error:
-            track.history.overdue, track.history.due_ns = ObservationLog(), NEVER
-            outbox += [Refusal(f"late data cannot be put in its place: {error}", "history", "", name) for name in names]
-            return track
-        if count:
-            time = self._context.clock.format(track.newest_ns)
-            text = f"Late data has been put in its place: {count:,} measurement{'s' * (count > 1)}."
-            outbox += [Event(time, "late_data", text, name, value=count) for name in names]
-        return self._tracks[names[0]]
-
-    def _take_up(self, refiltering: Refiltering, outbox: list[Message]) -> int:
-        track, messages, count = refiltering.finish()
-        outbox += messages
-        names = track.tracker.names
-        self._tracks |= dict.fromkeys(names, track)
-        self._sensors |= {sensor.key: sensor for sensor, _ in track.buffer.channels}
-        self._unswept += 1
-        return count
-
-    def _file_away(self, track: Track) -> None:
-        if self._tracks.get(track.tracker.names[0]) is track:
-            self._unswept += file_away(track, self._archive)
 
     def _sweep(self) -> None:
         """A lasting archive is left to whoever stores the checkpoints, since an older one may still need a page."""
@@ -672,8 +379,3 @@ def finishing(dispatcher: Dispatcher) -> Iterator[tuple[str, list[Message]]]:
         messages: list[Message] = []
         settled = dispatcher._settled(track, messages)
         yield track.tracker.names[0], messages + settled.finish()
-
-
-def too_many_objects(config: Config) -> BadMeasurement:
-    """An object that the config lists always has room."""
-    return BadMeasurement(f"no room for another object: engine.max_objects is {config.engine.max_objects}")

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from contextlib import suppress
 
-from streamod.engine.dispatcher import too_many_objects
 from streamod.engine.ingest.commands import FORGET, NOT_MEASUREMENTS, check_as_first_record
 from streamod.engine.ingest.held import MAX_TRACKLESS
 from streamod.engine.ingest.receiver import EPHEMERIS, Receiver
 from streamod.engine.ingest.sensors import UnknownObserver, check_object_name, find_sensor, refusal
 from streamod.engine.setup.context import Context
+from streamod.engine.track_set import too_many_objects
 from streamod.formats.records import Batch, Record
 from streamod.measurements.gnss import EPOCH_TYPE
 from streamod.messages import Measurement, Refusal
