@@ -18,6 +18,7 @@ from streamod.formats.wire.encodings import JSON
 from streamod.simulation.simulator import Simulation
 
 COMMAND = (sys.executable, "-m", "streamod")
+RUNS = 3  # of which the quickest counts
 
 
 def replay(workload: Workload) -> TimedRun:
@@ -25,7 +26,7 @@ def replay(workload: Workload) -> TimedRun:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_inputs(folder, simulation)
-        elapsed_s, _ = replayed(folder)
+        elapsed_s = min(replayed(folder)[0] for _ in range(RUNS))
         with (folder / "out" / "stream.jsonl").open() as stream:
             estimates = (each for each in map(json.loads, stream) if each["kind"] == "estimate")
             positions_m = {each["time"]: np.array(each["position"]) for each in estimates if each["object"] == name}
@@ -37,16 +38,16 @@ def write_inputs(folder: Path, simulation: Simulation) -> None:
     (folder / "in.jsonl").write_bytes(JSON.encode_stream(simulation.measurements))
 
 
-def replayed(folder: Path) -> tuple[float, float]:
+def replayed(folder: Path, *options: str, config: Path = Path("config.toml")) -> tuple[float, float]:
     """The seconds that a replay of `write_inputs` takes once its kernels are compiled, and its peak megabytes."""
-    command = [*COMMAND, "replay", "in.jsonl", "--config", "config.toml", "--out", "out"]
+    command = [*COMMAND, "replay", "in.jsonl", "--config", str(config), "--out", "out", *options]
     for _ in range(2):
         started_s, peak_mb, warnings = time.perf_counter(), np.nan, ""
         process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
         while process.returncode is None:
             peak_mb = _peak_mb(process.pid) or peak_mb
             with suppress(subprocess.TimeoutExpired):
-                warnings = process.communicate(timeout=0.1)[1]
+                warnings = process.communicate(timeout=0.05)[1]
         if process.returncode:
             raise SystemExit(f"streamod replay failed:\n{warnings}")
         if "compiling" not in warnings:

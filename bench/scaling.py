@@ -1,6 +1,8 @@
 """How `streamod replay` grows with the fleet, the length of a run and raw GNSS, and how soon it starts."""
 
+import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,6 +27,32 @@ def fleet(scale: float) -> Table:
         elapsed_s, peak_mb = replayed(Path(scratch))
     table.add_row("replay", f"{elapsed_s:.0f}", f"{hours * 3600 / elapsed_s:.0f}", f"{peak_mb:,.0f}")
     return table
+
+
+def replay_workers(scale: float) -> Table:
+    count, hours = 10 * round(30 * scale), 9.0
+    table, runs = _table(f"replay of {count:,} objects at 0.1 Hz, for {hours:g} hours", "seconds", "ratio"), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_fleet(Path(scratch), count, hours)
+        for workers in (1, 2):
+            elapsed_s, _ = replayed(Path(scratch), "--workers", str(workers))
+            runs[workers] = elapsed_s, _digests(Path(scratch, "out"))
+            shutil.rmtree(Path(scratch, "out"))
+            table.add_row(f"--workers {workers}", f"{elapsed_s:.1f}", f"{runs[1][0] / elapsed_s:.2f}")
+    if runs[1][1] != runs[2][1]:
+        sys.exit("two workers wrote other files than one")
+    return table
+
+
+def _digests(folder: Path) -> dict[str, bytes]:
+    """Of the stream and the ephemerides, from after their dates of creation."""
+    digests = {}
+    for path in (folder / "stream.jsonl", *folder.glob("*.oem")):
+        with path.open("rb") as file:
+            if path.suffix == ".oem":
+                next(line for line in file if line.startswith(b"CREATION_DATE"))
+            digests[path.name] = hashlib.file_digest(file, "sha1").digest()
+    return digests
 
 
 def length(scale: float) -> Table:

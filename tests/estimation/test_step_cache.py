@@ -30,11 +30,15 @@ def paths(window, system=None, environment=None, trajectory=None):
     return linearised(problem, system or window.system, trajectory or window.reference_trajectory).model.steps.paths
 
 
+def steps_stored(window):
+    with step_cache(window.layout.context.environment, window.system.spacecraft) as cache:
+        return int(cache.stored[0])
+
+
 def test_a_step_is_not_taken_twice(window):
-    first, cache = paths(window), step_cache(window.layout.context.environment, window.system.spacecraft)
-    stored = int(cache.stored[0])
+    first, stored = paths(window), steps_stored(window)
     assert np.array_equal(paths(window), first)
-    assert cache.stored[0] == stored >= len(first)
+    assert steps_stored(window) == stored >= len(first)
 
 
 @pytest.mark.parametrize("change", ["spacecraft", "thrust", "environment", "parameter", "velocity"])
@@ -54,6 +58,7 @@ def test_a_step_under_other_forces_is_not_mistaken_for_it(window, change, monkey
         "environment": {"environment": stormy},
     }.get(change, {"trajectory": arc.ReferenceTrajectory(nodes_ns, nudged)})
     unchanged, cached = paths(window), paths(window, **changed)
-    monkeypatch.setattr(arc, "step_cache", lambda *_: NO_STEP_CACHE)
-    assert np.array_equal(paths(window, **changed), cached)
+    with step_cache(own, spacecraft), step_cache(own, spacecraft) as second:  # as if another thread had it
+        assert second is NO_STEP_CACHE
+        assert np.array_equal(paths(window, **changed), cached)
     assert not np.array_equal(cached, unchanged)

@@ -118,8 +118,8 @@ class Window:
         """Filter observations up to `end`, or until the filter has something to report. Returns `ekf`'s status."""
         observations = _corrected(self.buffer.observations(self.index, end), self.anomalies)
         environment = self.layout.context.environment
-        cache = step_cache(environment, self.system.spacecraft)  # the next solution of the window takes the same steps
-        run = run_filter(self._filter_system, environment, self.state, self._work, observations, outcomes, cache)
+        with step_cache(environment, self.system.spacecraft) as cache:  # the window's next solution takes these steps
+            run = run_filter(self._filter_system, environment, self.state, self._work, observations, outcomes, cache)
         self._trajectories += run.references
         first = self.index
         self.skip_to(first + run.done)

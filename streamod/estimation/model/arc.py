@@ -120,7 +120,6 @@ def linearise(
         np.full(count, ABSENT),
     )
     tables = environment.tables(node_ns, end_ns)
-    cache = step_cache(environment, system.spacecraft)
     room = len(reference_trajectory.between(node_ns, end_ns).nodes_ns) + 64
     predicted = np.zeros(1, PREDICTION)
     equations = np.zeros(MAX_EPOCH_ROWS, EQUATION)
@@ -137,9 +136,20 @@ def linearise(
         )
         steps.references[0] = state
         work = np.empty((2 + system.max_noise_factors, size))
-        taken = _linearise(
-            system, tables, cache, reference_trajectory, observations, end_ns, steps, rows, predicted, equations, work
-        )
+        with step_cache(environment, system.spacecraft) as cache:
+            taken = _linearise(
+                system,
+                tables,
+                cache,
+                reference_trajectory,
+                observations,
+                end_ns,
+                steps,
+                rows,
+                predicted,
+                equations,
+                work,
+            )
         if budget is not None:
             budget.spend(taken if taken > 0 else room, count)
         if taken == _CRASHED:

@@ -3,7 +3,10 @@
 A step's path is a function of its key alone. So the cache changes no result, and is no part of any track's state.
 """
 
+import functools
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +20,7 @@ _STEPS = 2**13  # 27 MB: twice the steps of a long window in a low orbit
 _BUCKETS_PER_STEP = 8
 _MIXER = 0x2545F4914F6CDD1D  # any odd number with many bits set
 
-_local = threading.local()  # kernels run without the GIL
+_in_use = threading.Lock()
 
 
 class StepCache(NamedTuple):
@@ -32,12 +35,22 @@ _NONE = np.zeros(0, np.int64)
 NO_STEP_CACHE = StepCache(0, _NONE, _NONE, _NONE.reshape(0, KEY_SIZE), np.zeros((0, *PATH_SHAPE)))
 
 
-def step_cache(environment: Environment, spacecraft: Records) -> StepCache:
-    """This thread's."""
-    if not hasattr(_local, "arrays"):
-        buckets, keys = np.zeros(_BUCKETS_PER_STEP * _STEPS, np.int64), np.zeros((_STEPS, KEY_SIZE), np.int64)
-        _local.arrays = np.zeros(1, np.int64), buckets, keys, np.zeros((_STEPS, *PATH_SHAPE))
-    return StepCache(hash((environment.serial, spacecraft.tobytes())), *_local.arrays)
+@contextmanager
+def step_cache(environment: Environment, spacecraft: Records) -> Iterator[StepCache]:
+    """The process has one. Kernels run without the GIL, so a thread that finds it in use goes without."""
+    if not _in_use.acquire(blocking=False):
+        yield NO_STEP_CACHE
+        return
+    try:
+        yield StepCache(hash((environment.serial, spacecraft.tobytes())), *_arrays())
+    finally:
+        _in_use.release()
+
+
+@functools.cache
+def _arrays() -> tuple[Integers, Integers, Integers, Floats]:
+    buckets, keys = np.zeros(_BUCKETS_PER_STEP * _STEPS, np.int64), np.zeros((_STEPS, KEY_SIZE), np.int64)
+    return np.zeros(1, np.int64), buckets, keys, np.zeros((_STEPS, *PATH_SHAPE))
 
 
 @kernel
