@@ -117,7 +117,7 @@ class StateLayout:
 
     def conform(self, columns: Columns, prior: Prior) -> Prior:
         """A prior over other `columns`, put in this layout; what it lacks gets its default."""
-        if columns == self.columns:
+        if columns == self.columns and len(prior.root) == len(columns):  # a root that has lost columns is not square
             return prior
         known = self.rearranged(columns, np.ones(len(columns))) == 1
         factor = np.vstack([self.rearranged(columns, prior.root), np.diag(self._table.sigmas)[~known]])
