@@ -7,17 +7,19 @@ from rich.console import Console
 from bench.cores import on_cores
 
 with on_cores(every=False):  # numpy and Java start threads as they are imported
-    from bench import endurance, faults, objects, scaling, serving, throughput
+    from bench import cases, endurance, faults, objects, scaling, serving, throughput
 
 ON_ONE_CORE = {
     "fixes": throughput.fixes,
     "passes": throughput.passes,
     "fleet": scaling.fleet,
+    "cases": cases.slowest,
     "length": scaling.length,
     "gnss": scaling.raw_gnss,
     "start-up": scaling.start_up,
 }
 BENCHMARKS = ON_ONE_CORE | {
+    "replay-workers": scaling.replay_workers,
     "latency": serving.latency,
     "serve": serving.rates,
     "isolation": serving.isolation,

@@ -35,7 +35,7 @@ class TransportOutput:
             await self.sink.write([Packet(self._encoding.encode_stream(messages))])
         elif self._batch_bytes:
             size_bytes = min(self._batch_bytes, self.sink.payload_bytes)
-            arrays = self._encoding.encode_arrays(messages, size_bytes)  # type: ignore[arg-type]
+            arrays = self._encoding.encode_arrays(messages, size_bytes)
             await self.sink.write([Packet(array, BATCH_TOPIC) for array in arrays])
         else:
             await self.sink.write(packets_of(messages, self._encoding))

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import mkdtemp
 
-_HELD_BYTES = 2**18
+_HELD_BYTES = 2**16  # less than a page of observations, since a service has an archive for each object
 _CRC_BYTES = 4
 
 

@@ -60,12 +60,12 @@ class Encoding(ABC):
     def encode_stream(self, items: Sequence[Message] | Sequence[Measurement]) -> bytes:
         """The items one after another, for a byte stream."""
 
-    def encode_arrays(self, measurements: Sequence[Measurement], max_bytes: int) -> Iterator[bytes]:
-        """The measurements as a few arrays, each within `max_bytes` unless one measurement alone exceeds that."""
+    def encode_arrays(self, items: Sequence[Message] | Sequence[Measurement], max_bytes: int) -> Iterator[bytes]:
+        """The items as a few arrays, each within `max_bytes` unless one item alone exceeds that."""
         framing_bytes = 5  # brackets, or an array's header
         array: list[msgspec.Raw] = []
         size_bytes = framing_bytes
-        for element in map(self._encoder.encode, measurements):
+        for element in map(self._encoder.encode, items):
             if array and size_bytes + len(element) > max_bytes:
                 yield self._encoder.encode(array)
                 array, size_bytes = [], framing_bytes

@@ -248,9 +248,8 @@ def _best_lead(question: Question, prior: float) -> Hypothesis:
 
     leads_s = defaults.FIRST_ORBIT_LEADS_S
     sigmas_s = np.gradient(leads_s)
-    trials = [linearised(lead_s, sigma_s) for lead_s, sigma_s in zip(leads_s, sigmas_s, strict=True)]
-    nearest = int(np.argmin([trial.solution.forward.deviance() for trial in trials]))
-    best = trials[nearest]
+    trials = enumerate(map(linearised, leads_s, sigmas_s))  # one at a time: each may span days
+    nearest, best = min(trials, key=lambda trial: trial[1].solution.forward.deviance())
     lead_s = float(leads_s[nearest])
     for _ in range(LEAD_ITERATIONS):
         before = best.linearised_about.trajectory.states[0]
