@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
+from itertools import chain, pairwise
 from logging.handlers import QueueHandler, QueueListener
 from operator import itemgetter
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import NamedTemporaryFile, TemporaryDirectory
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -26,8 +27,8 @@ from streamod.engine.setup.context import Context
 from streamod.formats.ccsds.oem_writer import OemWriter
 from streamod.formats.records import Batch
 from streamod.formats.run_file import STREAM_FILE
-from streamod.formats.wire.answers import AnswerWriter, Text
-from streamod.formats.wire.encodings import pack_batch, unpack_batch
+from streamod.formats.wire.answers import AnswerWriter, Text, with_room
+from streamod.formats.wire.encodings import JSON, pack_batch, unpack_batch
 from streamod.messages import Measurement, Message
 from streamod.numerics.jit import Integers
 from streamod.service.interpreter import tune_interpreter
@@ -41,7 +42,9 @@ _BATCHES_AHEAD = 2  # so that a worker with a hard batch does not hold up the ot
 class _Written(NamedTuple):
     """What a worker has made of its share of a batch. Places are those in the share."""
 
-    text: Text
+    file: Path  # with its `Text`'s content, which a pipe would copy many times over
+    places: Integers
+    ends: Integers
     headlines: list[tuple[int, Message]]
     residuals: list[SensorResiduals]
 
@@ -62,6 +65,7 @@ def replay_shared(
     router, homes = Router(context), dict[str | None, int]({None: 0})
     waiting: deque[list[tuple[Integers, Future[_Written]]]] = deque()
     with (folder / STREAM_FILE).open("wb") as stream, _workers(context.config, folder, step_s, count) as workers:
+        merger = _Merger(stream, observe)
         for batch in batches:
             groups = router.groups_of(batch)
             for group in dict.fromkeys(groups):
@@ -70,16 +74,13 @@ def replay_shared(
             shares = {home: np.flatnonzero(chosen == home) for home in np.unique(chosen).tolist()}
             waiting.append([(own, workers[home].submit(_feed, _packed(batch, own))) for home, own in shares.items()])
             while len(waiting) > _BATCHES_AHEAD:
-                _merge(waiting.popleft(), stream, observe)
+                merger.write_batch(waiting.popleft())
         endings = [workers[home].submit(_finish) for home in set(homes.values())]
         while waiting:
-            _merge(waiting.popleft(), stream, observe)
+            merger.write_batch(waiting.popleft())
         by_track, ephemerides = zip(*(ending.result() for ending in endings), strict=True)
-        writer = AnswerWriter()
-        for _, messages in sorted((pair for pairs in by_track for pair in pairs), key=itemgetter(0)):
-            stream.write(writer.text(Answers.of(messages)).content.data)
-            observe(messages, [])
-    return [folder / STREAM_FILE, *(path for paths in ephemerides for path in paths)]
+        merger.write_endings(chain.from_iterable(by_track))
+    return [folder / STREAM_FILE, *chain.from_iterable(ephemerides)]
 
 
 def _packed(batch: Batch, places: Integers) -> bytes:
@@ -87,22 +88,34 @@ def _packed(batch: Batch, places: Integers) -> bytes:
     return pack_batch(Batch([batch.records[place] for place in own], [batch.sources[place] for place in own]))
 
 
-def _merge(shares: Sequence[tuple[Integers, Future[_Written]]], stream: BinaryIO, observe: Observe) -> None:
-    """Write the workers' answers to one batch in the order of its records."""
-    pieces: list[tuple[int, memoryview]] = []
-    headlines, residuals = [], []
-    for places, future in shares:
-        text, own_headlines, own_residuals = future.result()
-        answered = places[text.places]
-        lasts = np.flatnonzero(np.diff(answered, append=answered[-1:] + 2) > 1)  # before another worker's turn
-        ends, content = text.ends[lasts].tolist(), text.content.data
-        parts = [content[start:end] for start, end in zip([0, *ends], ends, strict=False)]
-        pieces += zip(answered[lasts].tolist(), parts, strict=True)
-        headlines += [(places[place], message) for place, message in own_headlines]
-        residuals += own_residuals
-    stream.writelines(part for _, part in sorted(pieces, key=itemgetter(0)))
-    stream.flush()
-    observe([message for _, message in sorted(headlines, key=itemgetter(0))], residuals)
+class _Merger:
+    """Writes the workers' answers in the order of the records."""
+
+    def __init__(self, stream: BinaryIO, observe: Observe) -> None:
+        self._stream, self._observe = stream, observe
+        self._writer, self._content = AnswerWriter(), np.zeros(0, np.uint8)
+
+    def write_batch(self, shares: Sequence[tuple[Integers, Future[_Written]]]) -> None:
+        """Each share comes with its records' places in the batch."""
+        done = [(places, future.result()) for places, future in shares]
+        starts = np.cumsum([0, *(written.ends[-1] for _, written in done)])
+        self._content = with_room(self._content, starts[-1])
+        for (_, written), (start, end) in zip(done, pairwise(starts), strict=True):
+            with written.file.open("rb") as file:
+                file.readinto(self._content[start:end].data)
+            written.file.unlink()
+        answered = np.concatenate([places[written.places] for places, written in done])
+        ends = np.concatenate([start + written.ends for (_, written), start in zip(done, starts[:-1], strict=True)])
+        self._stream.write(self._writer.in_order(Text(self._content[: starts[-1]], answered, ends)).data)
+        self._stream.flush()
+        headlines = [(places[place], message) for places, written in done for place, message in written.headlines]
+        residuals = [each for _, written in done for each in written.residuals]
+        self._observe([message for _, message in sorted(headlines, key=itemgetter(0))], residuals)
+
+    def write_endings(self, by_track: Iterable[tuple[str, list[Message]]]) -> None:
+        for _, messages in sorted(by_track, key=itemgetter(0)):
+            self._stream.write(JSON.encode_stream(messages))
+            self._observe(messages, [])
 
 
 @contextmanager
@@ -142,6 +155,7 @@ class _Worker(NamedTuple):
     engine: Dispatcher
     ephemerides: OemWriter
     writer: AnswerWriter
+    scratch: Path
 
 
 _worker: _Worker  # in a worker's process
@@ -152,7 +166,7 @@ def _start(config: Config, folder: Path, scratch: Path, step_s: float, log_recor
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process ends the run
     threading.Thread(target=_end_with_parent, daemon=True).start()
     logging.getLogger().addHandler(QueueHandler(log_records))
-    _worker = _Worker(Engine(config, ephemeris_step_s=step_s), OemWriter(folder, scratch), AnswerWriter())
+    _worker = _Worker(Engine(config, ephemeris_step_s=step_s), OemWriter(folder, scratch), AnswerWriter(), scratch)
     tune_interpreter()
 
 
@@ -166,7 +180,10 @@ def _feed(packed: bytes) -> _Written:
     batch = unpack_batch(packed)
     given = answers(_worker.engine, batch.records, batch.sources)
     write_ephemeris(output_of(_worker.engine, given), _worker.ephemerides)
-    return _Written(_worker.writer.text(given), given.headlines(), given.residuals())
+    content, places, ends = _worker.writer.text(given)
+    with NamedTemporaryFile(dir=_worker.scratch, delete=False) as file:
+        file.write(content.data)
+    return _Written(Path(file.name), places, ends, given.headlines(), given.residuals())
 
 
 def _finish() -> tuple[list[tuple[str, list[Message]]], list[Path]]:

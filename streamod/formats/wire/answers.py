@@ -60,12 +60,22 @@ class AnswerWriter:
         templates = list(pieces.templates)
         starts = np.cumsum([0, *map(len, templates)])
         room = np.array([len(each) + MAX_CHARS * each.count(_NUMBER) for each in templates], np.int64)[kinds].sum()
-        if (room := room + _TIME_CHARS * len(kinds) + SPARE_CHARS) > len(self._content):
-            self._content = np.empty(room + room // 4, np.uint8)
+        self._content = with_room(self._content, room + _TIME_CHARS * len(kinds) + SPARE_CHARS)
         ends = np.zeros(len(kinds), np.int64)
         marked = np.frombuffer(b"".join(templates), np.uint8)
         size = _fill(marked, starts, kinds, rows, self._numbers, *_times(answers), self._content, ends)
         return Text(self._content[:size], places, ends)
+
+    def in_order(self, text: Text) -> Bytes:
+        """The content of a text whose pieces are not yet in the order of their places."""
+        self._content = with_room(self._content, len(text.content))
+        _gather(text.content, text.ends, np.argsort(text.places, kind="stable"), self._content)
+        return self._content[: len(text.content)]
+
+
+def with_room(memory: Bytes, size: int) -> Bytes:
+    """The same, unless it is too small."""
+    return memory if len(memory) >= size else np.empty(size + size // 4, np.uint8)
 
 
 class _Pieces:
@@ -186,3 +196,14 @@ def _fill(
                     at += 4 if value else 5
         ends[piece] = at
     return at
+
+
+@kernel
+def _gather(content: Bytes, ends: Integers, order: Integers, text: Bytes) -> None:
+    at = 0
+    for piece in order:
+        source = content[ends[piece - 1] if piece else 0 : ends[piece]]
+        target = text[at:]
+        for k in range(len(source)):
+            target[k] = source[k]
+        at += len(source)
