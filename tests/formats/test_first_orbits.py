@@ -22,9 +22,9 @@ from streamod.config import Config, ConfigError
 from streamod.earth.constants import EARTH_MU_M3_S2
 from streamod.earth.time import DAY_NS, SECOND_NS, clock
 from streamod.earth.unpacking import unpacked
-from streamod.engine.dispatcher import configured
 from streamod.engine.setup.context import Context
 from streamod.engine.setup.tle import standard_lines
+from streamod.engine.starting import configured
 from streamod.formats.ccsds.oem_writer import OemWriter
 from streamod.formats.ccsds.omm_writer import omm_text
 from streamod.formats.config_file import load_config
