@@ -116,7 +116,7 @@ END OBSERVED
 BEGIN MONTHLY_PREDICTED
 1957 11 01 1701 23                                                                       300 250.0   251.0 252.0 253.0 254.0 255.0
 END MONTHLY_PREDICTED
-"""
+"""  # noqa: E501
 
 
 def test_the_text_form_gives_the_observed_flux(read):
