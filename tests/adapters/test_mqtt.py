@@ -39,6 +39,7 @@ async def test_payloads_arrive_in_order_under_the_prefix(tmp_path, kind):
 
 async def test_a_full_inbox_slows_the_broker_and_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(inbox, "PAYLOAD_BACKLOG_BYTES", 1000)
+    monkeypatch.setattr(mqtt_client, "_READ_BYTES", 64)  # the read that fills the inbox is taken whole
     async with broker(tmp_path, free_port()) as url, receiving(url) as receiver:
         async with sending(url) as sink:
             await sink.write(numbered(1500))  # more than Mosquitto queues
