@@ -14,6 +14,11 @@ from streamod.messages import Estimate, Message, Residual
 from streamod.numerics.jit import Flags, Floats, Integers
 
 
+def components(size: int) -> slice | int:
+    """Picks a residual's from its padded row. A type with one component has a number, not a list."""
+    return slice(size) if size > 1 else 0
+
+
 class SensorResiduals(NamedTuple):
     object: str
     observer: str | None
@@ -47,7 +52,7 @@ class Lines(NamedTuple):
         residuals = self.has_residual.tolist(), self.residuals.tolist(), self.sigmas.tolist(), self.accepted.tolist()
         for line, sensor, time, is_given, value, sigma, accepted in zip(lines, sensors, times, *residuals, strict=True):
             if is_given:
-                own = slice(size) if (size := len(sensor.sigmas)) > 1 else 0
+                own = components(len(sensor.sigmas))
                 line.append(
                     Residual(sensor.object, time, sensor.type, sensor.observer, value[own], sigma[own], accepted)
                 )
@@ -76,7 +81,7 @@ class Lines(NamedTuple):
     def by_sensor(self) -> Iterator[SensorResiduals]:
         for channel, sensor in enumerate(self.sensors):
             if len(rows := np.flatnonzero(self.has_residual & (self.channels == channel))):
-                own = slice(size) if (size := len(sensor.sigmas)) > 1 else 0
+                own = components(len(sensor.sigmas))
                 values = self.residuals[rows, own]
                 yield SensorResiduals(sensor.object, sensor.observer, sensor.type, values, self.accepted[rows])
 

@@ -16,10 +16,13 @@ CALLEE_EVENT = "streamod:callee"
 _codegen, _compiler, _event, _templates = (cast(Any, module) for module in (codegen, compiler, event, templates))
 
 
-class _IntermediateLibrary(_codegen.JITCodeLibrary):  # type: ignore[misc, name-defined]
+class _Library(_codegen.JITCodeLibrary):  # type: ignore[misc, name-defined]
     def _optimize_functions(self, module: Any) -> None:
+        """Left to the passes over the whole program."""
         module.data_layout = self._codegen._data_layout
 
+
+class _IntermediateLibrary(_Library):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -34,10 +37,7 @@ class _IntermediateLibrary(_codegen.JITCodeLibrary):  # type: ignore[misc, name-
         self._final_module, self._finalized = binding.parse_bitcode(bitcode), True
 
 
-class _WholeLibrary(_codegen.JITCodeLibrary):  # type: ignore[misc, name-defined]
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
+class _WholeLibrary(_Library):
     def _optimize_final_module(self) -> None:
         """Once the callees are private, LLVM may drop the arguments that they do not use: most of a `System`."""
         for function in self._final_module.functions:

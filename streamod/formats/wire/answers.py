@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamod.engine.output import Answers, Lines
+from streamod.engine.output import Answers, Lines, components
 from streamod.formats.wire.encodings import JSON
 from streamod.formats.wire.floats import MAX_CHARS, SPARE_CHARS, Bytes, store_word, write_float
 from streamod.measurements.kind import MAX_COMPONENTS
@@ -149,7 +149,7 @@ _TIME_MARK: Any = msgspec.Raw(b'"%c"' % _TIME)
 
 @lru_cache(maxsize=2**16)
 def _residual(name: str, type_: str, observer: str | None, size: int) -> bytes:
-    value, sigma = (_marks(_NUMBER, first, size)[slice(size) if size > 1 else 0] for first in (_RESIDUAL, _SIGMA))
+    value, sigma = (_marks(_NUMBER, first, size)[components(size)] for first in (_RESIDUAL, _SIGMA))
     return JSON.encode_stream([Residual(name, _TIME_MARK, type_, observer, value, sigma, *_marks(_FLAG, _ACCEPTED))])
 
 
